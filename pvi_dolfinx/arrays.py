@@ -1,0 +1,74 @@
+"""Array types, and rows of unequal length."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    """Rows of integers: row i is `values[offsets[i]:offsets[i + 1]]`."""
+
+    offsets: Array
+    values: Array
+
+    @classmethod
+    def from_sizes(cls, sizes: npt.ArrayLike, values: npt.ArrayLike) -> Ragged:
+        return cls(np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]), np.asarray(values))
+
+    @classmethod
+    def from_table(cls, table: Array) -> Ragged:
+        return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, row: int) -> Array:
+        return self.values[self.offsets[row] : self.offsets[row + 1]]
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The row of each value."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
+
+    def positions(self, rows: Array) -> Ragged:
+        """Where the values of the given rows stand in `values`."""
+        sizes = self.sizes[rows]
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+        shift = np.repeat(self.offsets[rows] - offsets[:-1], sizes)
+        return Ragged(offsets, np.arange(offsets[-1]) + shift)
+
+    def take(self, rows: Array) -> Ragged:
+        positions = self.positions(rows)
+        return Ragged(positions.offsets, self.values[positions.values])
+
+    def successors(self) -> Array:
+        """The value after each value, going round its row."""
+        following = np.arange(1, len(self.values) + 1)
+        following[self.offsets[1:] - 1] = self.offsets[:-1]
+        return self.values[following]
+
+    def sum(self, terms: Array) -> Array:
+        """Row sums of `terms`, which has an entry for each value. No row may be empty."""
+        return np.add.reduceat(terms, self.offsets[:-1], axis=0)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Scalar products along the last axis."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def length(a: Array) -> Array:
+    """Euclidean lengths along the last axis."""
+    return np.sqrt(dot(a, a))

@@ -1,0 +1,1 @@
+"""Polytopal meshes: built and checked on one rank, then distributed."""

@@ -1,0 +1,176 @@
+"""A polytopal mesh (M, E, P) in plain arrays, and its geometry. Nothing here communicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, Ragged, dot, length
+
+_BLOCK = 1 << 16
+
+
+class Group(NamedTuple):
+    """A tagged set of cells or faces. Groups may overlap; the name may be empty."""
+
+    number: int
+    name: str
+    members: Array
+
+
+class FaceGeometry(NamedTuple):
+    """|σ|, the centre of mass x_σ, and the unit normal that the order of the vertices gives."""
+
+    measures: Array
+    centres: Array
+    normals: Array
+
+
+class Cones(NamedTuple):
+    """For each cone D_{K,σ}: the outward normal n_{K,σ}, the distance d_{K,σ} and |D_{K,σ}|."""
+
+    normals: Array
+    distances: Array
+    measures: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Polytopes:
+    """Cells that are star-shaped about their centres, with flat faces.
+
+    A *cone* is a pair (K, σ), numbered as `cells.values` lists it.
+
+    Attributes:
+        vertices: Coordinates, of shape (n, d).
+        faces: The vertices of each face: one in 1D, two in 2D, a cycle in 3D. A face is
+            star-shaped about its centre of mass.
+        cells: The faces of each cell.
+        centres: The points x_K, strictly inside the plane of each face of K.
+        origins: For each face, the face of the source that it is, or was split from.
+        cell_groups: Tagged cells.
+        face_groups: Tagged faces.
+    """
+
+    vertices: Array
+    faces: Ragged
+    cells: Ragged
+    centres: Array
+    origins: Array
+    cell_groups: tuple[Group, ...] = ()
+    face_groups: tuple[Group, ...] = ()
+
+    @property
+    def dim(self) -> int:
+        return int(self.vertices.shape[1])
+
+    @cached_property
+    def simplicial(self) -> bool:
+        d = self.dim
+        return bool((self.cells.sizes == d + 1).all() and (self.faces.sizes == d).all())
+
+    @cached_property
+    def face_geometry(self) -> FaceGeometry:
+        return face_geometry(self.vertices, self.faces)
+
+    @cached_property
+    def cones(self) -> Cones:
+        faces, geometry = self.cells.values, self.face_geometry
+        normals = geometry.normals[faces]
+        signed = dot(geometry.centres[faces] - self.centres[self.cells.rows], normals)
+        normals *= np.sign(signed)[:, None]
+        return Cones(normals, abs(signed), geometry.measures[faces] * abs(signed) / self.dim)
+
+    @cached_property
+    def measures(self) -> Array:
+        """|K|."""
+        return self.cells.sum(self.cones.measures)
+
+    def cone_centroids(self, cones: Array | slice = slice(None)) -> Array:
+        apex = self.centres[self.cells.rows[cones]]
+        base = self.face_geometry.centres[self.cells.values[cones]]
+        return (apex + self.dim * base) / (self.dim + 1)
+
+    @cached_property
+    def centroids(self) -> Array:
+        moments = self.cells.sum(self.cones.measures[:, None] * self.cone_centroids())
+        return moments / self.measures[:, None]
+
+    def cell_vertices(self) -> Ragged:
+        """The vertices of each cell, once each; in 2D, counter-clockwise."""
+        corners = self.faces.take(self.cells.values)
+        if self.dim == 2:
+            ends = corners.values.reshape(-1, 2)
+            a, b = (self.vertices[ends[:, i]] - self.centres[self.cells.rows] for i in (0, 1))
+            forward = a[:, 0] * b[:, 1] > a[:, 1] * b[:, 0]
+            a[~forward] = b[~forward]
+            order = np.argsort(8.0 * self.cells.rows + np.arctan2(a[:, 1], a[:, 0]), kind="stable")
+            return Ragged(self.cells.offsets, np.where(forward, *ends.T)[order])
+        n = max(len(self.vertices), 1)
+        keys = np.sort(self.cells.rows[corners.rows].astype(np.int64) * n + corners.values)
+        cells, vertices = np.divmod(keys[np.diff(keys, prepend=-1) != 0], n)
+        return Ragged.from_sizes(np.bincount(cells, minlength=len(self.cells)), vertices)
+
+    @cached_property
+    def diameters(self) -> Array:
+        """h_K."""
+        corners, result = self.cell_vertices(), np.zeros(len(self.cells))
+        for size in np.flatnonzero(np.bincount(corners.sizes)):
+            alike = np.flatnonzero(corners.sizes == size)
+            for cells in np.array_split(alike, 1 + len(alike) * size // _BLOCK):
+                x = self.vertices[corners.take(cells).values].reshape(-1, size, self.dim)
+                for k in range(1, size // 2 + 1):
+                    chords = length(x - np.roll(x, k, axis=1))
+                    result[cells] = np.maximum(result[cells], chords.max(axis=1))
+        return result
+
+
+def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
+    """The geometry of flat faces, convex or not."""
+    x, dim = vertices[faces.values], vertices.shape[1]
+    if dim == 1:
+        return FaceGeometry(np.ones(len(x)), x, np.ones_like(x))
+    if dim == 2:
+        tangents = x[1::2] - x[::2]
+        vectors, centres = tangents[:, ::-1] * [1, -1], (x[::2] + x[1::2]) / 2
+    elif (faces.sizes == 3).all():
+        a, b, c = x[::3], x[1::3], x[2::3]
+        vectors, centres = np.cross(b - a, c - a) / 2, (a + b + c) / 3
+    else:
+        means = faces.sum(x) / faces.sizes[:, None]
+        a, b = x - means[faces.rows], vertices[faces.successors()] - means[faces.rows]
+        fans = np.cross(a, b) / 2
+        vectors = faces.sum(fans)
+        weights = dot(fans, vectors[faces.rows]) / dot(vectors, vectors)[faces.rows]
+        centres = means + faces.sum(weights[:, None] * (a + b)) / 3
+    measures = length(vectors)
+    return FaceGeometry(measures, centres, vectors / measures[:, None])
+
+
+def warped(vertices: Array, faces: Ragged) -> Array:
+    """Which faces of a 3D mesh leave their plane by more than round-off."""
+    geometry, x = face_geometry(vertices, faces), vertices[faces.values]
+    offsets = x - geometry.centres[faces.rows]
+    noise = 1e-12 * length(offsets) + 2e-14 * length(x)
+    outside = abs(dot(offsets, geometry.normals[faces.rows])) > noise
+    return (faces.sum(outside.astype(np.int32)) > 0) & (faces.sizes > 3)
+
+
+def split_faces(vertices: Array, faces: Ragged, chosen: Array) -> tuple[Array, Ragged, Ragged]:
+    """Cut the chosen faces (a mask) into triangles about the means of their vertices.
+
+    Returns:
+        The vertices with the means appended, the new faces, and the new faces of each old one.
+    """
+    cut, kept = faces.take(np.flatnonzero(chosen)), faces.take(np.flatnonzero(~chosen))
+    means = cut.sum(vertices[cut.values]) / cut.sizes[:, None]
+    fans = np.column_stack([cut.values, cut.successors(), len(vertices) + cut.rows])
+    origins = np.concatenate([np.flatnonzero(~chosen), np.flatnonzero(chosen)[cut.rows]])
+    pieces = Ragged.from_sizes(
+        np.concatenate([kept.sizes, np.full(len(fans), 3)]),
+        np.concatenate([kept.values, fans.ravel()]),
+    ).take(np.argsort(origins, kind="stable"))
+    children = Ragged.from_sizes(np.where(chosen, faces.sizes, 1), np.arange(len(pieces)))
+    return np.concatenate([vertices, means]), pieces, children
