@@ -1,0 +1,251 @@
+"""From vertices and cells to a checked, conforming polytopal mesh."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from pvi_dolfinx.arrays import Array, Ragged
+from pvi_dolfinx.exceptions import InputError, PviWarning, place
+from pvi_dolfinx.mesh.centres import find_centres
+from pvi_dolfinx.mesh.flatten import flatten
+from pvi_dolfinx.mesh.matching import fingerprints
+from pvi_dolfinx.mesh.mend import mend
+from pvi_dolfinx.mesh.overlaps import check_boundary, check_neighbours
+from pvi_dolfinx.mesh.polytopes import Group, Polytopes, face_geometry
+from pvi_dolfinx.mesh.search import round_off
+from pvi_dolfinx.mesh.shells import Shells, as_rows, indices, interleave
+
+_NO_CELLS = "the mesh has no cells. Give at least one interval, polygon or polyhedron."
+
+
+class FaceTag(NamedTuple):
+    """Tagged faces, given by their vertices."""
+
+    number: int
+    name: str
+    faces: Ragged
+
+
+def from_cells(
+    vertices: npt.ArrayLike,
+    cells: Any,
+    *,
+    cell_tags: Mapping[Any, Any] | None = None,
+    face_tags: Mapping[Any, Any] | None = None,
+) -> Polytopes:
+    """A mesh from plain arrays, mended where it can be and refused where it cannot.
+
+    Args:
+        vertices: Coordinates, a row for each vertex. Constant trailing coordinates are dropped.
+        cells: Vertex pairs in 1D and vertex cycles in 2D. In 3D each cell is the vertices of a
+            tetrahedron, pyramid, prism or hexahedron in VTK's order, or a list of vertex cycles.
+        cell_tags: For each name or number, the indices of its cells.
+        face_tags: For each name or number, its faces, each given by its vertices.
+
+    Example:
+        >>> from_cells([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]).measures
+        array([0.5, 0.5])
+    """
+    x = _coordinates(vertices)
+    return assemble(
+        x,
+        _shells(x, cells),
+        [
+            Group(number, name, indices(members, "the cells of a tag").ravel())
+            for number, name, members in _numbered(cell_tags or {})
+        ],
+        [
+            FaceTag(number, name, as_rows(members, "the faces of a tag"))
+            for number, name, members in _numbered(face_tags or {})
+        ],
+    )
+
+
+def assemble(
+    vertices: Array,
+    shells: Shells,
+    cell_groups: Sequence[Group] = (),
+    face_tags: Sequence[FaceTag] = (),
+    *,
+    quiet: bool = False,
+) -> Polytopes:
+    """Match, mend and check the cells. With `quiet`, mending is expected and draws no warning."""
+    if not len(shells.owners):
+        raise InputError(_NO_CELLS)
+    _check_references(vertices, shells)
+    tagged = _tagged_sides(shells, face_tags, len(vertices))
+    vertices, shells = _compact(vertices, shells)
+    vertices = _own_coordinates(vertices, shells.dim)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shells, face_of, first = mend(vertices, shells, quiet=quiet)
+        _check_sharing(vertices, shells, face_of)
+        vertices, shells = _compact(vertices, shells)
+        faces = shells.sides.take(first)
+        cells = Ragged.from_sizes(np.bincount(shells.owners), face_of)
+        members = [np.unique(face_of[np.isin(shells.sources, sides)]) for sides in tagged]
+        origins = np.arange(len(faces), dtype=np.int32)
+        del shells, first
+        if vertices.shape[1] == 3:
+            vertices, faces, children = flatten(vertices, faces)
+            pieces, origins = children.take(face_of), children.rows
+            faces = Ragged(faces.offsets, faces.values.astype(np.int32, copy=False))
+            cells = Ragged(pieces.offsets[cells.offsets], pieces.values.astype(np.int32))
+            members = [children.take(group).values for group in members]
+        geometry = face_geometry(vertices, faces)
+        centres, signs = find_centres(vertices, faces, cells, geometry)
+        mesh = Polytopes(
+            vertices,
+            faces,
+            cells,
+            centres,
+            origins,
+            tuple(_checked(group, len(cells)) for group in cell_groups),
+            tuple(Group(t.number, t.name, m) for t, m in zip(face_tags, members, strict=True)),
+        )
+        vars(mesh)["face_geometry"] = geometry  # Fills the cache.
+        check_neighbours(mesh, signs)
+        check_boundary(mesh, signs)
+    return mesh
+
+
+def _coordinates(vertices: npt.ArrayLike) -> Array:
+    try:
+        x = np.asarray(vertices).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError("the vertices must be real numbers, as many in each row.") from None
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not 1 <= x.shape[1] <= 3:
+        raise InputError(f"the vertices have shape {x.shape}. Give a row of 1 to 3 for each.")
+    return x
+
+
+def _shells(vertices: Array, cells: Any) -> Shells:
+    if not isinstance(cells, Ragged) and np.ndim(getattr(cells, "shape", 0)) == 0:
+        try:
+            cells = list(cells)
+        except TypeError:
+            raise InputError("the cells must be lists of vertex numbers.") from None
+    if isinstance(cells, np.ndarray) and cells.ndim == 0 or not len(cells):
+        raise InputError(_NO_CELLS)
+    if not isinstance(cells, Ragged) and getattr(cells, "ndim", 0) != 2:
+        general = np.array([np.iterable(c) and any(map(np.iterable, c[:1])) for c in cells])
+        if general.any():
+            polyhedra = [cells[i] for i in np.flatnonzero(general)]
+            return interleave(
+                as_rows([cells[i] for i in np.flatnonzero(~general)], "the cells"),
+                general,
+                np.array([len(cell) for cell in polyhedra]),
+                as_rows([face for cell in polyhedra for face in cell], "the faces"),
+            )
+    corners = as_rows(cells, "the cells")
+    if (corners.sizes == 2).all():
+        return Shells.from_corners(1, corners)
+    used = np.zeros(len(vertices), dtype=bool)
+    used[corners.values[(corners.values >= 0) & (corners.values < len(vertices))]] = True
+    used &= np.isfinite(vertices).all(axis=1)
+    solid = used.any() and corners.sizes.max() > 3 and _span(vertices[used]) == 3
+    return Shells.from_corners(3 if solid else 2, corners)
+
+
+def _numbered(tags: Mapping[Any, Any]) -> list[tuple[int, str, Any]]:
+    """Number, name and members of each tag. Names take the numbers after the largest given."""
+    numbers = indices([key for key in tags if not isinstance(key, str)], "a tag without a name")
+    free = iter(range(int(numbers.max(initial=0)) + 1, 2**63))
+    return [
+        (next(free), key, members) if isinstance(key, str) else (int(key), "", members)
+        for key, members in tags.items()
+    ]
+
+
+def _span(vertices: Array) -> int:
+    """The number of coordinates up to the last one that varies."""
+    extent = np.ptp(vertices, axis=0)
+    varying = extent > 1e-12 * extent.max() + round_off(vertices)
+    return int(np.flatnonzero(varying).max(initial=0)) + 1
+
+
+def _own_coordinates(vertices: Array, dim: int) -> Array:
+    if vertices.shape[1] < dim:
+        raise InputError(f"{dim}D cells need {dim} coordinates for each vertex.")
+    largest = abs(vertices).max()
+    if largest > 1e60 or 0 < largest < 1e-60:
+        raise InputError(f"coordinates of size {largest:.3g} are out of range. Change the unit.")
+    if _span(vertices) > dim:
+        kind, where = ("curve", "along x") if dim == 1 else ("surface", "at a constant z")
+        raise InputError(f"the mesh is a {kind} in space. A {dim}D mesh must lie {where}.")
+    return np.ascontiguousarray(vertices[:, :dim])
+
+
+def _check_references(vertices: Array, shells: Shells) -> None:
+    values = shells.sides.values
+
+    def refuse(faulty: Array, cause: str) -> None:
+        if faulty.any():
+            at = np.argmax(faulty)
+            cell = shells.owners[shells.sides.rows[at]]
+            raise InputError(f"cell {cell} has vertex {values[at]} (both counted from 0), {cause}")
+
+    refuse(
+        (values < 0) | (values >= len(vertices)),
+        f"which is out of range: there are {len(vertices)}. Check where the numbering starts.",
+    )
+    refuse(
+        ~np.isfinite(vertices).all(axis=1)[values],
+        "whose coordinates are NaN or infinite. Correct them.",
+    )
+
+
+def _check_sharing(vertices: Array, shells: Shells, faces: Array) -> None:
+    if (crowded := np.flatnonzero(np.bincount(faces) > 2)).size:
+        sides = np.flatnonzero(faces == crowded[0])
+        where = place(vertices[shells.sides[sides[0]]].mean(axis=0))
+        raise InputError(
+            f"the face near {where} is shared by {len(sides)} cells"
+            f" ({', '.join(map(str, shells.owners[sides[:5]]))}, counted from 0), and a face has at"
+            " most two. Remove the duplicate or overlapping cell."
+        )
+
+
+def _compact(vertices: Array, shells: Shells) -> tuple[Array, Shells]:
+    """Drop the vertices that no cell has."""
+    used = np.zeros(len(vertices), dtype=bool)
+    used[shells.sides.values] = True
+    if used.all() and shells.sides.values.dtype == np.int32:
+        return vertices, shells
+    return vertices[used], shells.renumbered(np.cumsum(used, dtype=np.int32) - 1)
+
+
+def _checked(group: Group, count: int) -> Group:
+    members = np.unique(group.members)
+    if len(members) and not 0 <= members[0] <= members[-1] < count:
+        raise InputError(
+            f"the tag '{group.name or group.number}' has a cell out of range: there are {count},"
+            " counted from 0."
+        )
+    return group._replace(members=members)
+
+
+def _tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Array]:
+    """The sides that each tag names."""
+    result = []
+    for number, name, faces in tags:
+        if not faces.sizes.all() or ((faces.values < 0) | (faces.values >= count)).any():
+            raise InputError(
+                f"the tag '{name or number}' has an empty face or a vertex out of range: there are"
+                f" {count}, counted from 0."
+            )
+        marked = np.zeros(count, dtype=bool)
+        marked[faces.values] = True
+        sides = shells.sides
+        near = np.flatnonzero(np.logical_and.reduceat(marked[sides.values], sides.offsets[:-1]))
+        keys, wanted = fingerprints(sides.take(near)), fingerprints(faces)
+        if strays := np.count_nonzero(~np.isin(wanted, keys)):
+            message = f"{strays} faces of the tag '{name or number}' are no face of any cell"
+            warnings.warn(f"{message}, and were left out.", PviWarning, stacklevel=4)
+        result.append(near[np.isin(keys, wanted)])
+    return result

@@ -1,0 +1,80 @@
+"""Which sides are the same face, and which surfaces are closed, by 64-bit fingerprints.
+
+Each vertex gets a pseudo-random word, and a set is known by the sum of its words modulo 2⁶⁴.
+Sorting sums replaces sorting rows of unequal length. Two different faces among ten million agree
+by chance in about one mesh in 400,000, which is then refused, as its cells do not close.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, Ragged
+
+
+def scramble(numbers: Array) -> Array:
+    """A pseudo-random word for each number; no two numbers get the same."""
+    words = numbers.astype(np.uint64)
+    words += np.uint64(1)
+    for shift in (32, 29, 32):
+        words *= np.uint64(0x9E3779B97F4A7C15)
+        words ^= words >> np.uint64(shift)
+    return words
+
+
+def _words(rows: Ragged) -> Array:
+    return scramble(np.arange(rows.values.max(initial=0) + 1))
+
+
+def fingerprints(rows: Ragged) -> Array:
+    """Equal for rows that hold the same vertices in any order."""
+    return rows.sum(_words(rows)[rows.values])
+
+
+def match(sides: Ragged) -> tuple[Array, Array]:
+    """The face of each side and the first side of each face, with faces in order of appearance."""
+    keys = fingerprints(sides)
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    leaders = np.empty(len(keys), dtype=np.int32)
+    copies = np.diff(starts, append=len(keys))
+    leaders[order] = np.repeat(np.minimum.reduceat(order, starts), copies)
+    leading = leaders == np.arange(len(keys))
+    return (np.cumsum(leading, dtype=np.int32) - 1)[leaders], np.flatnonzero(leading)
+
+
+def ridges(faces: Ragged, dim: int) -> tuple[Array, Array]:
+    """The parts of the faces' rims (end points in 2D, edges in 3D), one for each vertex listed.
+
+    Returns:
+        A word that identifies each, and whether the face runs along it forwards.
+    """
+    words = _words(faces)
+    if dim < 3:
+        return words[faces.values], np.arange(len(faces.values)) % 2 == 0
+    following = faces.successors()
+    return scramble(words[faces.values] + words[following]), faces.values < following
+
+
+def rims(faces: Ragged, dim: int) -> Array:
+    """A word for each face. Over a closed surface, the exclusive or of these is zero."""
+    return np.bitwise_xor.reduceat(ridges(faces, dim)[0], faces.offsets[:-1])
+
+
+def circulations(faces: Ragged, dim: int) -> Array:
+    """A number for each face. Over a closed and consistently oriented surface they sum to zero."""
+    if dim == 1:
+        return np.ones(len(faces), dtype=np.int64)
+    words, forward = ridges(faces, dim)
+    return faces.sum(np.where(forward, words, -words)).view(np.int64)
+
+
+def components(count: int, a: Array, b: Array) -> Array:
+    """The lowest node that each of `count` nodes is joined to by the links (a, b)."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(count, count))
+    labels = connected_components(links, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels].astype(np.int32)

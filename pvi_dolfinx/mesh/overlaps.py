@@ -1,0 +1,87 @@
+"""Checks that the cells lie side by side, and that the boundary has nothing behind it."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, dot, length
+from pvi_dolfinx.exceptions import InputError, PviWarning, place
+from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.mesh.search import bounds, covers, points_in_boxes
+from pvi_dolfinx.mesh.shells import name_cell
+
+_CONTACT, _NARROW = 1e-3, 2e-2
+"""Gaps, as fractions of the local size, that are refused and that draw a warning."""
+
+_BLOCK = 1 << 15
+
+
+def check_neighbours(mesh: Polytopes, signs: Array) -> None:
+    """The two cells of an interior face must lie on opposite sides of it."""
+    cells = mesh.cells
+    if (folded := np.flatnonzero(abs(np.bincount(cells.values, signs)) > 1)).size:
+        a, b = cells.rows[cells.values == folded[0]]
+        raise InputError(
+            f"{name_cell(a, mesh.centres[a])} overlaps cell {b}: both lie on the same side of their"
+            " common face, so the mesh is folded. Move the vertices back, or remove one cell."
+        )
+
+
+def check_boundary(mesh: Polytopes, signs: Array) -> None:
+    """Points just outside the boundary faces must lie in no cell."""
+    cones = np.flatnonzero(np.bincount(mesh.cells.values)[mesh.cells.values] == 1)
+    owners, outer = mesh.cells.rows[cones], mesh.cells.values[cones]
+    measures, centres, normals = (array[outer] for array in mesh.face_geometry)
+    normals *= signs[cones, None]
+    sizes = dot(centres - mesh.centres[owners], normals)
+    corners = mesh.faces.take(outer)
+    spokes = mesh.vertices[corners.values] - centres[corners.rows]
+    if mesh.dim > 1:
+        reach = np.maximum.reduceat(length(spokes), corners.offsets[:-1])
+        sizes = np.minimum(sizes, measures / reach ** (mesh.dim - 2))
+    steps = sizes[:, None] * normals
+    near = centres + _CONTACT * steps
+    probes = np.concatenate([near, near[corners.rows] + 0.9 * spokes, centres + _NARROW * steps])
+    senders = np.concatenate([owners, owners[corners.rows], owners])
+    probe, cell = _locate(mesh, probes)
+    if not len(probe):
+        return
+    first = np.argmin(probe)
+    pair = f"cells {senders[probe[first]]} and {cell[first]} (counted from 0)"
+    where = place(probes[probe[first]])
+    if probe[first] < len(probes) - len(owners):
+        raise InputError(
+            f"{pair} touch or overlap near {where} without sharing a face, which would make a false"
+            " boundary inside the domain. Make the two sides match there (in Gmsh, by"
+            " BooleanFragments or Coherence)."
+        )
+    warnings.warn(
+        f"{pair} are parted by a very narrow gap near {where}, whose sides count as boundary. If"
+        " the gap is not meant, merge the vertices on its two sides.",
+        PviWarning,
+        stacklevel=4,
+    )
+
+
+def _locate(mesh: Polytopes, points: Array) -> tuple[Array, Array]:
+    """Pairs (point, cell) with the point in one of the cell's cones."""
+    geometry = mesh.face_geometry
+    within = (points >= mesh.vertices.min(axis=0)) & (points <= mesh.vertices.max(axis=0))
+    inner = np.flatnonzero(within.all(axis=1))
+    if not len(inner):
+        return inner, inner
+    boxes = bounds(mesh.cells, *bounds(mesh.faces, mesh.vertices, mesh.vertices))
+    cells, candidates = points_in_boxes(points[inner], *boxes)
+    candidates, hits = inner[candidates], np.zeros(len(cells), dtype=bool)
+    for start in range(0, len(cells), _BLOCK):
+        cones = mesh.cells.positions(cells[start : start + _BLOCK])
+        pairs, faces = start + cones.rows, mesh.cells.values[cones.values]
+        apex, normals = mesh.centres[cells[pairs]], geometry.normals[faces]
+        rays = points[candidates[pairs]] - apex
+        fraction = dot(rays, normals) / dot(geometry.centres[faces] - apex, normals)
+        on = np.flatnonzero((fraction > 0) & (fraction <= 1))
+        feet = apex[on] + rays[on] / fraction[on, None]
+        hits[pairs[on[covers(mesh.vertices, mesh.faces.take(faces[on]), normals[on], feet)]]] = True
+    return candidates[hits], cells[hits]
