@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,8 +20,6 @@ from pvi_dolfinx.mesh.overlaps import check_boundary, check_neighbours
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, face_geometry
 from pvi_dolfinx.mesh.search import round_off
 from pvi_dolfinx.mesh.shells import Shells, as_rows, indices, interleave
-
-_NO_CELLS = "the mesh has no cells. Give at least one interval, polygon or polyhedron."
 
 
 class FaceTag(NamedTuple):
@@ -76,7 +75,9 @@ def assemble(
 ) -> Polytopes:
     """Match, mend and check the cells. With `quiet`, mending is expected and draws no warning."""
     if not len(shells.owners):
-        raise InputError(_NO_CELLS)
+        raise InputError(
+            "the mesh has no cells. Give at least one interval, polygon or polyhedron."
+        )
     _check_references(vertices, shells)
     tagged = _tagged_sides(shells, face_tags, len(vertices))
     vertices, shells = _compact(vertices, shells)
@@ -125,23 +126,18 @@ def _coordinates(vertices: npt.ArrayLike) -> Array:
 
 
 def _shells(vertices: Array, cells: Any) -> Shells:
-    if not isinstance(cells, Ragged) and np.ndim(getattr(cells, "shape", 0)) == 0:
+    if not isinstance(cells, Ragged) and getattr(cells, "ndim", 0) != 2:
         try:
-            cells = list(cells)
+            cells = [list(cell) for cell in cells]
         except TypeError:
             raise InputError("the cells must be lists of vertex numbers.") from None
-    if isinstance(cells, np.ndarray) and cells.ndim == 0 or not len(cells):
-        raise InputError(_NO_CELLS)
-    if not isinstance(cells, Ragged) and getattr(cells, "ndim", 0) != 2:
-        general = np.array([np.iterable(c) and any(map(np.iterable, c[:1])) for c in cells])
+        general = np.array([any(map(np.iterable, cell[:1])) for cell in cells], dtype=bool)
         if general.any():
             polyhedra = [cells[i] for i in np.flatnonzero(general)]
-            return interleave(
-                as_rows([cells[i] for i in np.flatnonzero(~general)], "the cells"),
-                general,
-                np.array([len(cell) for cell in polyhedra]),
-                as_rows([face for cell in polyhedra for face in cell], "the faces"),
-            )
+            solids = as_rows([cells[i] for i in np.flatnonzero(~general)], "the cells")
+            faces = as_rows([face for cell in polyhedra for face in cell], "the faces")
+            counts = np.array([len(cell) for cell in polyhedra])
+            return interleave(Shells.from_corners(3, solids), general, counts, faces)
     corners = as_rows(cells, "the cells")
     if (corners.sizes == 2).all():
         return Shells.from_corners(1, corners)
@@ -155,7 +151,9 @@ def _shells(vertices: Array, cells: Any) -> Shells:
 def _numbered(tags: Mapping[Any, Any]) -> list[tuple[int, str, Any]]:
     """Number, name and members of each tag. Names take the numbers after the largest given."""
     numbers = indices([key for key in tags if not isinstance(key, str)], "a tag without a name")
-    free = iter(range(int(numbers.max(initial=0)) + 1, 2**63))
+    if ((numbers < 0) | (numbers >= 2**31 - len(tags))).any():
+        raise InputError("the number of a tag must not be negative, and must fit in 32 bits.")
+    free = itertools.count(int(numbers.max(initial=0)) + 1)
     return [
         (next(free), key, members) if isinstance(key, str) else (int(key), "", members)
         for key, members in tags.items()
@@ -177,7 +175,10 @@ def _own_coordinates(vertices: Array, dim: int) -> Array:
         raise InputError(f"coordinates of size {largest:.3g} are out of range. Change the unit.")
     if _span(vertices) > dim:
         kind, where = ("curve", "along x") if dim == 1 else ("surface", "at a constant z")
-        raise InputError(f"the mesh is a {kind} in space. A {dim}D mesh must lie {where}.")
+        raise InputError(
+            f"the mesh is a {kind} in space, and a {dim}D mesh must lie {where}. If it is only a"
+            " boundary, save the cells too (in Gmsh, give them a physical group or set SaveAll)."
+        )
     return np.ascontiguousarray(vertices[:, :dim])
 
 

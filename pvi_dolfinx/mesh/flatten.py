@@ -23,7 +23,7 @@ def flatten(vertices: Array, faces: Ragged) -> tuple[Array, Ragged, Ragged]:
     if not (bent | hollow).any():
         return vertices, faces, Ragged(np.arange(len(faces) + 1), np.arange(len(faces)))
     vertices, pieces, children = split_faces(vertices, faces, bent & ~hollow)
-    clipped = [_clip_ears(vertices, faces[face]) for face in np.flatnonzero(hollow)]
+    clipped = [_clip_ears(vertices, faces[face]) for face in np.flatnonzero(hollow).tolist()]
     kept = np.flatnonzero(~hollow[children.rows])
     added = np.repeat(np.flatnonzero(hollow), np.array([len(c) for c in clipped], dtype=int))
     origins = np.concatenate([children.rows[kept], added])

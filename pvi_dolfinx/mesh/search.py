@@ -26,7 +26,8 @@ def bounds(rows: Ragged, lower: Array, upper: Array) -> tuple[Array, Array]:
 def _tree(points: Array) -> tuple[Array, list[tuple[Array, Array]]]:
     """Halve the points again and again: their final order, and the boxes of each level."""
     depth = (len(points) - 1).bit_length()
-    order, levels = np.arange(1 << depth) % len(points), []
+    order: Array = np.arange(1 << depth) % len(points)
+    levels = []
     for level in range(depth + 1):
         order = order.reshape(1 << level, -1)
         x = points.T[:, order]

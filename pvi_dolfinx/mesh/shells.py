@@ -10,11 +10,20 @@ import numpy as np
 from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError, place
 
-SOLIDS = {
+Shapes = dict[int, tuple[tuple[int, ...], ...]]
+
+
+def prism(k: int) -> tuple[tuple[int, ...], ...]:
+    """The faces of a prism whose vertices go round the k-sided base, then round the top."""
+    walls = ((i, (i + 1) % k, k + (i + 1) % k, k + i) for i in range(k))
+    return (tuple(range(k)), tuple(range(k, 2 * k)), *walls)
+
+
+SOLIDS: Shapes = {
     4: ((0, 2, 1), (0, 1, 3), (1, 2, 3), (2, 0, 3)),
     5: ((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
-    6: ((0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
-    8: ((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
+    6: prism(3),
+    8: prism(4),
 }
 """The faces of a tetrahedron, pyramid, prism and hexahedron, by number of vertices."""
 
@@ -49,14 +58,14 @@ class Shells:
         return cls(dim, sides, owners, np.arange(len(owners), dtype=np.int32))
 
     @classmethod
-    def from_corners(cls, dim: int, corners: Ragged) -> Shells:
+    def from_corners(cls, dim: int, corners: Ragged, solids: Shapes = SOLIDS) -> Shells:
         """Intervals, polygons, or solids with their vertices in VTK's order."""
         sizes = corners.sizes
         if dim == 2:
             ends = corners.successors() if sizes.all() else corners.values
             edges = Ragged.from_table(np.column_stack([corners.values, ends]))
             return cls.from_counts(2, sizes, edges)
-        shapes = SOLIDS if dim == 3 else {2: ((0,), (1,))}
+        shapes = solids if dim == 3 else {2: ((0,), (1,))}
         if (odd := np.flatnonzero(~np.isin(sizes, list(shapes)))).size:
             raise InputError(
                 f"cell {odd[0]} (counted from 0) has {sizes[odd[0]]} vertices, but the vertices"
@@ -128,9 +137,8 @@ def join(parts: list[Ragged]) -> Ragged:
     )
 
 
-def interleave(solids: Ragged, general: Array, counts: Array, faces: Ragged) -> Shells:
+def interleave(standard: Shells, general: Array, counts: Array, faces: Ragged) -> Shells:
     """Standard solids among general polyhedra, which the mask `general` places."""
-    standard = Shells.from_corners(3, solids)
     owners = np.concatenate(
         [np.flatnonzero(~general)[standard.owners], np.repeat(np.flatnonzero(general), counts)]
     )

@@ -10,6 +10,7 @@ import numpy as np
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.build import assemble
+from pvi_dolfinx.mesh.families.irregular import unstructured, voronoi
 from pvi_dolfinx.mesh.families.structured import hexagonal, kershaw, refined
 from pvi_dolfinx.mesh.limits import check_size
 from pvi_dolfinx.mesh.polytopes import Polytopes
@@ -30,6 +31,8 @@ class Family(NamedTuple):
 FAMILIES = {
     "hexagonal": Family(hexagonal, {2: 116, 3: 116}),
     "kershaw": Family(kershaw, {2: 100, 3: 100}),
+    "unstructured": Family(unstructured, {2: 232, 3: 470}, simplicial=True),
+    "voronoi": Family(voronoi, {2: 100, 3: 100}),
     "refined": Family(refined, {2: 185, 3: 180}),
 }
 

@@ -46,7 +46,7 @@ def refined(n: int, dim: int, seed: int) -> tuple[Array, Shells]:
     cut = distances <= 0.6 * n
     cut[np.argmin(distances)] = True
     halves = (origins[cut, None] + lattice(2, dim)).reshape(-1, dim)
-    sizes = np.repeat([2, 1], [np.count_nonzero(~cut), len(halves)])
+    sizes = np.concatenate([np.full_like(origins[~cut, 0], 2), np.ones_like(halves[:, 0])])
     shells = _boxes(np.concatenate([origins[~cut], halves]), sizes, 2 * n)
     return lattice(2 * n + 1, dim) / (2 * n), shells
 

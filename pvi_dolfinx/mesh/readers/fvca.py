@@ -11,7 +11,7 @@ from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.build import assemble
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.mesh.readers.tags import groups_by_value
+from pvi_dolfinx.mesh.readers.elements import groups_by_value
 from pvi_dolfinx.mesh.readers.tokens import Sections, Stream, load, shifted, truncated
 from pvi_dolfinx.mesh.shells import Shells, indices, join
 

@@ -76,19 +76,6 @@ def truncated(what: str) -> InputError:
     )
 
 
-def counted_rows(values: Array, count: int, what: str, skip: int = 0) -> tuple[Ragged, int]:
-    """Rows `n v1 … vn`, each after `skip` other numbers, and how many values they take up."""
-    view, starts, at = memoryview(np.ascontiguousarray(values, dtype=np.int64)), [], 0
-    for _ in range(count):
-        at += skip + 1
-        if at > len(view) or not 0 <= view[at - 1] <= len(view) - at:
-            raise truncated(what)
-        starts.append(at)
-        at += view[at - 1]
-    first = np.array(starts, dtype=np.int64)
-    return spans(values, first, values[first - 1]), at
-
-
 def spans(values: Array, starts: Array, sizes: Array) -> Ragged:
     """The rows `values[start:start + size]`."""
     limits = np.column_stack([starts, starts + sizes]).ravel()
@@ -127,14 +114,20 @@ class Stream:
     def rows(self) -> Ragged:
         """A count and so many rows `n v1 … vn`, which must be all that is left."""
         count, values = self.count(), self.rest()
-        rows, used = counted_rows(values, count, self.what)
-        self.expect_end(len(values) - used)
-        return rows
+        view, starts, at = values.data, [], 0
+        for _ in range(count):
+            if at >= len(view) or not 0 <= view[at] < len(view) - at:
+                raise truncated(self.what)
+            starts.append(at)
+            at += 1 + view[at]
+        self.expect_end(len(values) - at)
+        first = np.array(starts, dtype=np.int64)
+        return spans(values, first + 1, values[first])
 
     def expect_end(self, left: int) -> None:
         if left:
             raise InputError(
-                f"{left} numbers are left over after the {self.what}. Correct the count or the rows."
+                f"{left} numbers are left over after the {self.what}. Correct the count."
             )
 
 
@@ -156,7 +149,7 @@ class Sections:
     def require(self, *keywords: str) -> Stream:
         if (stream := self.find(*keywords)) is None:
             raise InputError(
-                f"the section '{keywords[0]}' is missing: the file is truncated or of another format."
+                f"the section '{keywords[0]}' is missing: it is truncated or of another format."
             )
         return stream
 

@@ -1,0 +1,67 @@
+"""Pairs of .node and .ele files: RF's polyhedra, and TetGen's or Triangle's simplices."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, Ragged
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.build import assemble
+from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.mesh.readers.elements import Elements, groups_by_value
+from pvi_dolfinx.mesh.readers.tokens import Stream, load, shifted, spans, truncated
+from pvi_dolfinx.mesh.shells import Shells, indices
+
+
+def read_node_ele(path: Path) -> Polytopes:
+    """Either file names the pair. Numbering starts from the first vertex's own number."""
+    nodes = Stream(load(_partner(path, ".node")), "vertices")
+    count, dim, attributes, markers = (nodes.count() for _ in range(4))
+    if dim not in (2, 3) or count == 0:
+        raise InputError("the .node file must start with the number of vertices, and 2 or 3.")
+    table = nodes.take(count, 1 + dim + attributes + markers)
+    nodes.expect_end(len(nodes.values))
+    base = int(indices(table[0, 0], "the vertex numbers"))
+    if (table[:, 0] != base + np.arange(count)).any():
+        raise InputError("the vertices in the .node file are not numbered consecutively.")
+    vertices, cells = table[:, 1 : 1 + dim], Stream(load(_partner(path, ".ele")), "cells")
+    count, width = cells.count(), cells.count()
+    if width <= dim:  # It is RF's flag, and no number of nodes.
+        values = cells.rest()
+        counts, faces, used = _polyhedra(values, count)
+        cells.expect_end(len(values) - used)
+        return assemble(vertices, Shells.from_counts(3, counts, shifted(faces, base)))
+    table = cells.take(count, 1 + width + cells.count())
+    cells.expect_end(len(cells.values))
+    corners = Ragged.from_table(indices(table[:, 1 : dim + 2], "the cells") - base)
+    regions = table[:, 1 + width : 2 + width].ravel()
+    tagged = np.flatnonzero(regions == np.rint(regions.clip(0, 2**31)))
+    groups = groups_by_value(regions[tagged].astype(int), tagged)
+    return Elements(vertices, np.full(count, dim), corners, width > dim + 1, groups).mesh()
+
+
+def _partner(path: Path, suffix: str) -> Path:
+    if path.suffix.lower() == suffix:
+        return path
+    upper = path.with_suffix(suffix.upper())
+    return upper if upper.exists() else path.with_suffix(suffix)
+
+
+def _polyhedra(values: Array, count: int) -> tuple[Array, Ragged, int]:
+    """Records `id nfaces`, each followed by its faces `id n v1 … vn`; and the values they take."""
+    view, at, counts, starts = values.data, 0, [], []
+    try:
+        for _ in range(count):
+            counts.append(view[at + 1])
+            at += 2
+            for _ in range(counts[-1]):
+                starts.append(at + 2)
+                at += 2 + abs(view[at + 1])
+    except IndexError:
+        raise truncated("cells or faces") from None
+    first = np.array(starts, dtype=np.int64)
+    if at > len(values):
+        raise truncated("cells or faces")
+    return np.array(counts, dtype=int), spans(values, first, values[first - 1].clip(0)), at
