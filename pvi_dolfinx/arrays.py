@@ -72,3 +72,28 @@ def dot(a: Array, b: Array) -> Array:
 def length(a: Array) -> Array:
     """Euclidean lengths along the last axis."""
     return np.sqrt(dot(a, a))
+
+
+def compress(indices: Array) -> tuple[Array, Array]:
+    """The distinct indices in order of first use, and `indices` renumbered to point at them."""
+    first = np.empty(int(indices.max(initial=-1)) + 1, dtype=np.int64)
+    count = np.arange(len(indices))
+    first[indices[::-1]] = count[::-1]
+    distinct = indices[first[indices] == count].astype(np.int64)
+    first[distinct] = np.arange(len(distinct))
+    return distinct, first[indices].astype(np.int32)
+
+
+def inverse(a: Array) -> tuple[Array, Array]:
+    """The inverses and determinants of many matrices of order 1, 2 or 3."""
+    order = a.shape[-1]
+    adjugate = np.ones_like(a)
+    if order == 2:
+        adjugate = a[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
+    elif order == 3:
+        for i, j in np.ndindex(3, 3):
+            k, m, p, q = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+            adjugate[..., j, i] = a[..., k, p] * a[..., m, q] - a[..., k, q] * a[..., m, p]
+    determinants = dot(a[..., 0, :], adjugate[..., 0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return adjugate / determinants[..., None, None], determinants

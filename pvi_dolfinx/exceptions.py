@@ -1,7 +1,10 @@
 """What can go wrong, and the wording that messages share."""
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Real
 
 
 class PviError(Exception):
@@ -31,3 +34,29 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
 def place(x: Iterable[float]) -> str:
     """A point as messages show it."""
     return "(" + ", ".join(f"{c:.6g}" for c in x) + ")"
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Start the message of any `InputError` in the block with the file or key at fault."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+
+
+def positive(name: str, value: object) -> float:
+    """`value`, if it is a finite positive number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name}: {value!r} is not a positive number. Give one.")
+    return float(value)
+
+
+def count(name: str, value: object, most: int) -> int:
+    """`value`, if it is a whole number from 1 to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not (
+        1 <= float(value) <= most and float(value).is_integer()
+    ):
+        raise InputError(f"{name}: {value!r} is out of range. Give a whole number from 1 to {most}.")
+    return int(float(value))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -65,6 +66,12 @@ class Polytopes:
     @property
     def dim(self) -> int:
         return int(self.vertices.shape[1])
+
+    def tagged(self, **groups: tuple[Group, ...]) -> Polytopes:
+        """A copy with other groups, which keeps the geometry that is already computed."""
+        result = copy(self)
+        vars(result).update(groups)
+        return result
 
     @cached_property
     def simplicial(self) -> bool:

@@ -1,0 +1,125 @@
+"""Errors against an exact solution or a finer run. All is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.points import Points, cell_centres
+from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
+from pvi_dolfinx.methods.forms import gradient_values
+from pvi_dolfinx.parallel import largest, reduce, total
+from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.scheme.step import Step
+
+DEGREE = 5  # of the quadrature for errors
+Target = Callable[[Points], Array]
+
+
+class Distance(NamedTuple):
+    """An L² norm of a difference, and the norm of what it was taken from."""
+
+    absolute: float
+    size: float
+
+    @property
+    def relative(self) -> float:
+        """The ratio, or the absolute distance from a function that is zero."""
+        return self.absolute / (self.size or 1.0)
+
+
+def function_distance(D: GradientDiscretisation, u: Array, target: Target) -> Distance:
+    """‖Π_D u − φ‖."""
+    rules = D.quadrature(DEGREE, gradient=False)
+    return _distance(D, sum(_squares(D.function(p) @ u, target(p), w) for p, w in rules))
+
+
+def gradient_distance(D: GradientDiscretisation, u: Array, target: Target) -> Distance:
+    """‖∇_D u − ω‖."""
+    rules = D.quadrature(DEGREE, function=False)
+    terms = (_squares(gradient_values(D, u, p, w.shape[1]), target(p), w) for p, w in rules)
+    return _distance(D, sum(terms))
+
+
+def cell_means(
+    D: GradientDiscretisation, u: Array, weigh: Callable[[Points, Array], Array] | None = None
+) -> Array:
+    """The mean over each cell of ∇_D u, or of `weigh(points, ∇_D u)`."""
+    shape = len(D.mesh.polytopes.cells), D.mesh.dim
+    sums = np.zeros(shape)
+    for points, w in D.quadrature(2 * D.gradient_degree, function=False):
+        slopes = gradient_values(D, u, points, w.shape[1])
+        values = (weigh(points, slopes) if weigh else slopes) * w.reshape(-1, 1)
+        for axis in range(D.mesh.dim):
+            np.add.at(sums[:, axis], points.cells, values[:, axis])
+    return sums / D.mesh.polytopes.measures[:, None]
+
+
+def errors(step: Step, exact: Any = None) -> dict[str, float]:
+    """The errors of a step.
+
+    Args:
+        step: The step, or a solution.
+        exact: Any datum, or a `Step` of the same discretisation. By default, the problem's.
+
+    Returns:
+        Relative errors in L²: `l2` of Π_D u and `h1` of ∇_D u; `l2_centres` and `h1_centres`, the
+        same sampled at the centres of cells, with the cell mean of ∇_D u. And `max_nodal`, the
+        largest absolute error of an unknown that the obstacle bounds.
+    """
+    D, u, t = step.method, step.values, step.t
+    centres, measures = cell_centres(D.mesh), D.mesh.polytopes.measures
+    if isinstance(exact, Step):
+        nodal = exact.values
+        l2 = function_distance(D, u, lambda p: D.function(p) @ nodal)
+        h1 = gradient_distance(D, u, lambda p: gradient_values(D, nodal, p, 1))
+        values, slopes = D.value(centres) @ nodal, cell_means(D, nodal)
+    else:
+        field = exact_field(step, exact)
+        gradient = field.gradient(D.mesh.dim)
+        l2 = function_distance(D, u, lambda p: field(p, t))
+        h1 = gradient_distance(D, u, lambda p: gradient(p, t))
+        values, slopes, nodal = field(centres, t), gradient(centres, t), Nodes(D, D.bounded)(field, t)
+    return {
+        "l2": l2.relative,
+        "h1": h1.relative,
+        "l2_centres": _distance(D, _squares(D.value(centres) @ u, values, measures)).relative,
+        "h1_centres": _distance(D, _squares(cell_means(D, u), slopes, measures)).relative,
+        "max_nodal": largest(D.mesh.comm, (u - nodal)[D.bounded]),
+    }
+
+
+def contact_error(step: Step, reference: Step | None = None) -> float:
+    """The measure of the symmetric difference from the exact contact set, or a finer run's."""
+    D, fields, t = step.method, step.problem.fields, step.t
+    obstacles = [fields[key] for key in ("obstacle", "upper_obstacle") if key in fields]
+    truth = Field("contact", reference.contact) if reference else exact_field(step)
+    slack, result = 1e-12 * largest(D.mesh.comm, step.values), 0.0
+    for points, w in D.quadrature(DEGREE, gradient=False):
+        values = truth(points, t)
+        if reference:
+            inside = values > 0.5
+        else:
+            inside = np.any([abs(values - psi(points, t)) <= slack for psi in obstacles], axis=0)
+        result += w.ravel() @ ((D.function(points) @ step.touching > 0.5) != inside)
+    return total(D.mesh.comm, result)
+
+
+def exact_field(step: Step, exact: Any = None) -> Field:
+    if exact is not None:
+        return Field("exact", exact, names=step.problem.names)
+    if "exact" not in step.problem.fields:
+        raise InputError("exact: the problem has no exact solution to compare with. Give one.")
+    return step.problem.fields["exact"]
+
+
+def _squares(values: Array, truth: Array, weights: Array) -> Array:
+    return np.array([np.sum(weights.ravel() * v.T**2) for v in (values - truth, truth)])
+
+
+def _distance(D: GradientDiscretisation, squares: Any) -> Distance:
+    return Distance(*np.sqrt(reduce(D.mesh.comm, squares)).tolist())

@@ -1,0 +1,173 @@
+"""The quantities of the paper's error theorem, for any method. All are collective.
+
+X_{D,0} is the space of unknowns that vanish on the whole boundary. Functions are any datum.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.analysis.norms import DEGREE, exact_field, function_distance, gradient_distance
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.methods import forms
+from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, add_transposed
+from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.scheme.clock import Stencil
+from pvi_dolfinx.scheme.loop import STEADY_RTOL, march
+from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.scheme.system import System
+from pvi_dolfinx.solvers.options import Options
+from pvi_dolfinx.solvers.snes import Snes
+
+__all__ = ["C_D", "I_D0", "S_D", "W_D", "e_DP", "indicators", "obstacle_error", "theorem_norms"]
+
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+
+
+def C_D(D: GradientDiscretisation) -> float:
+    """max ‖Π_D v‖ / ‖∇_D v‖: the root of the largest μ in M v = μ A v, by Lanczos's method."""
+    layout, M = D.layout, forms.mass(D)
+    diagonal, beside, last = [], [], 0.0
+    with _riesz(ObstacleProblem(), D) as solve:
+        q, before, beta = solve(M @ np.ones(layout.size)), np.zeros(layout.size), 0.0
+        norm = math.sqrt(layout.dot(q, layout.reverse(M @ q)))
+        while norm > 1e-10 * last and len(diagonal) < 200:
+            q = q / norm
+            w = solve(M @ q)
+            diagonal.append(layout.dot(w, layout.reverse(M @ q)))
+            mu = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[-1]
+            if mu - last <= 1e-11 * mu:
+                break
+            before, q, last = q, w - diagonal[-1] * q - beta * before, mu
+            beta = norm = math.sqrt(layout.dot(q, layout.reverse(M @ q)))
+            beside.append(beta)
+    return math.sqrt(last)
+
+
+def S_D(D: GradientDiscretisation, phi: Any, obstacle: Any = None, t: float = 0.0) -> float:
+    """‖Π_D v − φ‖ + ‖∇_D v − ∇φ‖ for the best v in K_D that equals φ on the boundary.
+
+    v minimises the sum of the two squares, so the result is between S_D(φ) and √2 S_D(φ).
+    """
+    field = Field("phi", phi)
+    gradient = field.gradient(D.mesh.dim)
+    with _riesz(ObstacleProblem(obstacle=obstacle, dirichlet=field, reaction=1), D, t) as solve:
+        v = solve(_tested(D, lambda p: field(p, t), lambda p: gradient(p, t)))
+    return (
+        function_distance(D, v, lambda p: field(p, t)).absolute
+        + gradient_distance(D, v, lambda p: gradient(p, t)).absolute
+    )
+
+
+def W_D(D: GradientDiscretisation, omega: Any, t: float = 0.0) -> float:
+    """max |∫ ∇_D v·ω + Π_D v div ω| / ‖∇_D v‖, which is √(rᵀA⁻¹r) for the integrals r."""
+    field, d = Field("omega", omega, "vector"), D.mesh.dim
+    partials = [Field("omega", field.datum.derivative(i), "vector") for i in range(d)]
+    r = _tested(D, lambda p: sum(f(p, t)[:, i] for i, f in enumerate(partials)), lambda p: field(p, t))
+    with _riesz(ObstacleProblem(), D) as solve:
+        v = solve(r)
+    return math.sqrt(abs(D.layout.dot(v, D.layout.reverse(r))))
+
+
+def I_D0(problem: ObstacleProblem, D: GradientDiscretisation) -> float:
+    """‖u_ini − Π_D J_D u_ini‖, with J_D u_ini moved into K_D as the scheme does."""
+    system, initial = System(problem, D), problem.fields.get("initial")
+    u = system.convex_set.initial(initial, system.bounds(0.0))
+    return function_distance(D, u, lambda p: initial(p, 0.0) if initial else np.zeros(len(p))).absolute
+
+
+def e_DP(step: Step) -> float:
+    """‖ū^(n+1) − Π_D P_D ū(t^(n+1))‖, with ū^(n+1) the exact solution's mean over the step.
+
+    P_D is J_D, followed by the projection onto K_D.
+    """
+    D, exact, times = step.method, exact_field(step), step.t - step.dt * _GAUSS
+    v = np.clip(D.interpolate(exact, step.t), step.bounds.lower, step.bounds.upper)
+    return function_distance(D, v, lambda p: exact.mean(p, times, np.full(2, 0.5))).absolute
+
+
+def obstacle_error(D: GradientDiscretisation, obstacle: Any, t: float = 0.0) -> float:
+    """‖ψ − ψ_D‖, where there is an obstacle."""
+    psi = Field("obstacle", obstacle, "lower bound")
+    nodal = Nodes(D, D.bounded)(psi, t, -np.inf)
+    finite = np.where(np.isfinite(nodal), nodal, 0)
+
+    def target(points: Any) -> Array:
+        values, Pi = psi(points, t), D.function(points)
+        present = np.isfinite(values) & (abs(Pi) @ ~np.isfinite(nodal) == 0)
+        return np.where(present, values, Pi @ finite)
+
+    return function_distance(D, finite, target).absolute
+
+
+def theorem_norms(problem: ObstacleProblem, D: GradientDiscretisation, **options: Any) -> dict[str, float]:
+    """Run `march` with these options, and measure what the error theorem bounds.
+
+    Returns:
+        `max_l2`, the largest ‖Π_D u − ū‖ at either end of a step; `l2_h1`, ‖∇_D u − ∇ū‖ over space
+        and time; and `e_DP`, the largest of any step.
+    """
+    worst = squares = interpolation = 0.0
+    for step in march(problem, D, **options):
+        exact, u = exact_field(step), step.values
+        gradient = exact.gradient(D.mesh.dim)
+        for t in (step.t - step.dt, step.t):
+            worst = max(worst, function_distance(D, u, _at(exact, t)).absolute)
+        for t in step.t - step.dt * _GAUSS:
+            squares += (step.dt or 1) / 2 * gradient_distance(D, u, _at(gradient, t)).absolute ** 2
+        interpolation = max(interpolation, e_DP(step))
+    return {"max_l2": worst, "l2_h1": math.sqrt(squares), "e_DP": interpolation}
+
+
+def indicators(problem: ObstacleProblem, D: GradientDiscretisation, **options: Any) -> dict[str, float]:
+    """All of these that the problem has the data for, with φ = ū(T) and ω = ∇ū(T)."""
+    fields, t = problem.fields, problem.final_time or 0.0
+    result = {"C_D": C_D(D)}
+    if "initial" in fields:
+        result["I_D0"] = I_D0(problem, D)
+    if "obstacle" in fields:
+        result["obstacle_error"] = obstacle_error(D, fields["obstacle"], t)
+    if "exact" in fields:
+        everywhere = fields.get("obstacle") if problem.obstacle_where is None else None
+        result["S_D"] = S_D(D, fields["exact"], everywhere, t)
+        result["W_D"] = W_D(D, fields["exact"].gradient(D.mesh.dim), t)
+        result |= theorem_norms(problem, D, **options)
+    return result
+
+
+def _at(field: Field, t: float) -> Callable[[Any], Array]:
+    return lambda points: field(points, t)
+
+
+def _tested(D: GradientDiscretisation, f: Callable[..., Any], omega: Callable[..., Array]) -> Array:
+    """∫ f Π_D e_i + ω·∇_D e_i over this rank's cells."""
+    result = np.zeros(D.layout.size)
+    for points, w in D.quadrature(DEGREE):
+        add_transposed(result, D.function(points), w.ravel() * f(points))
+        add_transposed(result, D.gradient(points), (w.reshape(-1, 1) * omega(points)).ravel())
+    return result
+
+
+@contextmanager
+def _riesz(problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0) -> Iterator[Callable[[Array], Array]]:
+    """A function that solves the steady problem for a further load, given by rank like `load`."""
+    system, zero, n = System(problem, D), np.zeros(D.layout.size), D.layout.owned
+    posed = system.pose(Stencil(t, 0.0, zero, np.array([t]), np.ones(1)), zero)
+    solver = Snes(Options(None, "pvi_theory_"), STEADY_RTOL)
+
+    def solve(load: Array) -> Array:
+        b = posed.b + np.where(system.boundaries.fixed, 0, D.layout.reverse(load.copy()))[:n]
+        u = solver.solve(replace(posed, b=b), posed.previous, zero)[0]
+        return D.layout.forward(system.constrained(u))
+
+    try:
+        yield solve
+    finally:
+        solver.destroy()

@@ -1,0 +1,63 @@
+"""From a whole mesh on rank 0 to a part on every rank."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from pvi_dolfinx.arrays import Array, Ragged, compress
+from pvi_dolfinx.mesh.distributed import Part
+from pvi_dolfinx.mesh.polytopes import Group, Polytopes
+from pvi_dolfinx.parallel import by_rank
+from pvi_dolfinx.stack import MPI, dolfinx
+
+
+def scatter(comm: MPI.Comm, whole: Polytopes | None) -> Part:
+    """Partition the graph of cells, and send each rank its own, neighbours numbered closely."""
+    if whole is None:
+        return comm.recv(source=0)
+    graph = _neighbours(whole)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    shares = by_rank(comm, _ranks(graph, comm.size)[order])
+    exterior = np.bincount(whole.cells.values) == 1
+    for rank in range(1, comm.size):
+        comm.send(_extract(whole, order[shares[rank]], exterior), dest=rank)
+    return _extract(whole, order[shares[0]], exterior)
+
+
+def _neighbours(mesh: Polytopes) -> sp.csr_array:
+    cells = mesh.cells
+    incidence = sp.csr_array((np.ones(len(cells.values), bool), cells.values, cells.offsets))
+    graph = incidence @ incidence.T
+    graph.setdiag(False)
+    graph.eliminate_zeros()
+    return graph
+
+
+def _ranks(graph: sp.csr_array, size: int) -> Array:
+    if size == 1 or graph.shape[0] <= size or graph.nnz == 0:
+        return np.arange(graph.shape[0]) % size
+    adjacency = dolfinx.cpp.graph.AdjacencyList_int64(
+        graph.indices.astype(np.int64), graph.indptr.astype(np.int32)
+    )
+    return np.array(dolfinx.graph.partitioner()(MPI.COMM_SELF, size, adjacency, False).array)
+
+
+def _extract(whole: Polytopes, cells: Array, exterior: Array) -> Part:
+    cones = whole.cells.take(cells)
+    faces, cone_faces = compress(cones.values)
+    corners = whole.faces.take(faces)
+    vertices, face_vertices = compress(corners.values)
+    polytopes = Polytopes(
+        whole.vertices[vertices],
+        Ragged(corners.offsets, face_vertices),
+        Ragged(cones.offsets, cone_faces),
+        whole.centres[cells],
+        whole.origins[faces],
+        _restrict(whole.cell_groups, cells),
+        _restrict(whole.face_groups, faces),
+    )
+    return Part(polytopes, vertices, faces, exterior[faces])
+
+
+def _restrict(groups: tuple[Group, ...], kept: Array) -> tuple[Group, ...]:
+    return tuple(g._replace(members=np.flatnonzero(np.isin(kept, g.members))) for g in groups)

@@ -1,0 +1,220 @@
+"""Points that know their cell: quadrature rules, and points that users ask about."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import factorial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, dot, inverse, length
+from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.parallel import largest
+from pvi_dolfinx.stack import basix
+
+Rule = tuple[Array, Array]
+_BLOCK = 1 << 17  # points handled at a time, which bounds the size of temporaries
+_SIMPLEX = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+_HEXAHEDRON_SIDES = np.array([[2, 0], [1, 0], [0, 0], [0, 1], [1, 1], [2, 1]])  # axis, value
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Points in cells that this rank owns.
+
+    Attributes:
+        mesh: The mesh.
+        x: Coordinates, of shape (n, d).
+        hosts: The DOLFINx cell of each.
+        cones: The cone of each, where that is known.
+        reference: Coordinates in the host's reference cell, where they are known.
+    """
+
+    mesh: Mesh
+    x: Array
+    hosts: Array
+    cones: Array | None = None
+    reference: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, which: Array | slice) -> Points:
+        cones, reference = (a if a is None else a[which] for a in (self.cones, self.reference))
+        return Points(self.mesh, self.x[which], self.hosts[which], cones, reference)
+
+    @property
+    def cells(self) -> Array:
+        return self.mesh.parents[self.hosts]
+
+    def pull_back(self) -> Array:
+        """Coordinates in the reference cell, by Newton's method where the map is not affine."""
+        if self.reference is not None:
+            return self.reference
+        corners = host_corners(self.mesh, self.hosts)
+        x, corners = self.x - corners[:, 0], corners - corners[:, :1]
+        X = np.full_like(x, 0.5)
+        for _ in range(1 if corners.shape[1] == self.mesh.dim + 1 else 20):
+            shapes = shape_functions(self.mesh, X)
+            miss = x - np.einsum("na,nai->ni", shapes[0], corners)
+            change = dot(inverse(jacobians(shapes, corners))[0], miss[:, None])
+            X += change
+            if abs(change).max(initial=0) < 1e-12:
+                break
+        return X
+
+
+class Quadrature(NamedTuple):
+    """Points, and weights of shape (pieces, points in a piece)."""
+
+    points: Points
+    weights: Array
+
+    @property
+    def firsts(self) -> Points:
+        """One point of each piece."""
+        return self.points[:: self.weights.shape[1]]
+
+
+def host_corners(mesh: Mesh, hosts: Array) -> Array:
+    geometry = mesh.dolfinx.geometry
+    return geometry.x[geometry.dofmaps[0][hosts], : mesh.dim]
+
+
+def shape_functions(mesh: Mesh, X: Array) -> Array:
+    """The hosts' shape functions and their derivatives, of shape (1 + d, points, corners)."""
+    return tabulate(mesh.dolfinx.ufl_domain().ufl_coordinate_element().basix_element, X, 1)
+
+
+def tabulate(element: Any, X: Array, order: int) -> Array:
+    """A scalar Basix element's values and, for order 1, derivatives: (1 + d, points, functions)."""
+    if len(X) == 0:
+        return np.zeros((1 + X.shape[1], 0, element.dim))
+    return element.tabulate(order, np.ascontiguousarray(X))[..., 0]
+
+
+def jacobians(shapes: Array, corners: Array) -> Array:
+    return corners.swapaxes(-1, -2) @ np.moveaxis(shapes[1:], 0, -1)
+
+
+def blocks(mesh: Mesh, count: int, cost: int) -> Iterator[Array]:
+    """The numbers below `count`, in as many blocks on every rank. Collective."""
+    parts = 1 + int(largest(mesh.comm, np.array(count * cost))) // _BLOCK
+    for i in range(parts):
+        yield np.arange(count * i // parts, count * (i + 1) // parts, dtype=np.int32)
+
+
+def host_rule(mesh: Mesh, degree: int) -> Rule:
+    return basix.make_quadrature(mesh.dolfinx.basix_cell(), degree)
+
+
+def simplex_rule(dim: int, degree: int) -> Rule:
+    """Barycentric coordinates, and weights that sum to 1."""
+    if dim == 0:
+        return np.ones((1, 1)), np.ones(1)
+    X, w = basix.make_quadrature(_SIMPLEX[dim - 1], degree)
+    return np.column_stack([1 - X.sum(axis=1), X]), w * factorial(dim)
+
+
+def host_quadrature(mesh: Mesh, rule: Rule) -> Iterator[Quadrature]:
+    """A rule on the reference cell, carried to every host, in blocks. Collective."""
+    X, w = rule
+    shapes = shape_functions(mesh, X)
+    affine = shapes.shape[2] == mesh.dim + 1
+    for hosts in blocks(mesh, len(mesh.parents), len(w)):
+        corners = host_corners(mesh, hosts)
+        volumes = inverse(jacobians(shapes[:, :1] if affine else shapes, corners[:, None]))[1]
+        x = (shapes[0] @ corners).reshape(-1, mesh.dim)
+        points = Points(mesh, x, np.repeat(hosts, len(w)), None, np.tile(X, (len(hosts), 1)))
+        yield Quadrature(points, abs(volumes) * w)
+
+
+def cone_pieces(mesh: Mesh, cones: Array) -> tuple[Array, Array, Array]:
+    """The simplices of the cones: corners with the apex last, cone and host."""
+    polytopes, pieces, bases = mesh.polytopes, mesh.part.pieces(cones), mesh.part.bases(cones)
+    cones = cones[pieces.rows]
+    cells = polytopes.cells.rows[cones]
+    corners = np.concatenate([polytopes.vertices[bases], polytopes.centres[cells, None]], axis=1)
+    fanned = bases[:, -1] < 0
+    corners[fanned, -2] = polytopes.face_geometry.centres[polytopes.cells.values[cones[fanned]]]
+    return corners, cones, mesh.hosts[pieces.values if mesh.subdivided else cells]
+
+
+def cone_quadrature(mesh: Mesh, degree: int) -> Iterator[Quadrature]:
+    """A rule on every cone, in blocks. Collective."""
+    rule = simplex_rule(mesh.dim, degree)
+    for cones in blocks(mesh, len(mesh.polytopes.cells.values), len(rule[1]) * mesh.dim):
+        corners, *labels = cone_pieces(mesh, cones)
+        yield _on_simplices(mesh, rule, corners, *labels)
+
+
+def face_quadrature(mesh: Mesh, cones: Array, degree: int) -> Quadrature:
+    """A rule on the faces of the given cones."""
+    corners, cones, hosts = cone_pieces(mesh, cones)
+    rule = simplex_rule(mesh.dim - 1, degree)
+    points, weights = _on_simplices(mesh, rule, corners[:, :-1], cones, hosts)
+    if mesh.dolfinx.topology.cell_name() == "hexahedron":
+        # The triangles of a warped face lie just off the host's curved side: put them back on it.
+        polytopes, X = mesh.polytopes, points.pull_back()
+        origins = polytopes.origins[polytopes.cells.values]
+        sides = np.cumsum(np.diff(origins, prepend=-1) != 0)
+        sides -= sides[polytopes.cells.offsets[polytopes.cells.rows]]
+        axes, values = _HEXAHEDRON_SIDES[sides[points.cones]].T
+        X[np.arange(len(X)), axes] = values
+        points = replace(points, reference=X)
+    return Quadrature(points, weights)
+
+
+def simplex_measures(corners: Array) -> Array:
+    """The measures of simplices, which may have one dimension less than the space."""
+    edges = corners[:, 1:] - corners[:, :1]
+    k, d = edges.shape[1:]
+    if k == d:
+        return abs(inverse(edges)[1]) / factorial(d)
+    if k == 2:
+        return length(np.cross(edges[:, 0], edges[:, 1])) / 2
+    return length(edges[:, 0]) if k else np.ones(len(corners))
+
+
+def _on_simplices(mesh: Mesh, rule: Rule, corners: Array, cones: Array, hosts: Array) -> Quadrature:
+    shares, w = rule
+    x = (shares @ corners).reshape(-1, mesh.dim)
+    points = Points(mesh, x, np.repeat(hosts, len(w)), np.repeat(cones, len(w)))
+    return Quadrature(points, simplex_measures(corners)[:, None] * w)
+
+
+def locate(mesh: Mesh, x: Array) -> tuple[Points, Array]:
+    """Find points in this rank's cells.
+
+    Returns:
+        A point for each simplex of a cone that touches a row of `x`, and that row.
+    """
+    from scipy.spatial import KDTree
+
+    polytopes, tree = mesh.polytopes, KDTree(x)
+    reach = polytopes.diameters * (1 + 1e-6)
+    near = np.flatnonzero(tree.query(polytopes.centres)[0] <= reach)
+    found = tree.query_ball_point(polytopes.centres[near], reach[near])
+    cones = polytopes.cells.positions(np.repeat(near, [len(f) for f in found]))
+    rows = np.concatenate([*found, []]).astype(np.int64)[cones.rows]
+    rows = rows[mesh.part.pieces(cones.values).rows]
+    corners, cone, hosts = cone_pieces(mesh, cones.values)
+    edges = (corners[:, :-1] - corners[:, -1:]).swapaxes(1, 2)
+    shares = dot(inverse(edges)[0], (x[rows] - corners[:, -1])[:, None])
+    inside = (shares.min(axis=1) > -1e-8) & (shares.sum(axis=1) < 1 + 1e-8)
+    return Points(mesh, x[rows], hosts, cone)[inside], rows[inside]
+
+
+def face_centres(mesh: Mesh) -> Points:
+    """The centres of this rank's boundary faces, in the order of `mesh.boundary_cones`."""
+    polytopes, cones = mesh.polytopes, mesh.boundary_cones
+    x = polytopes.face_geometry.centres[polytopes.cells.values[cones]]
+    return Points(mesh, x, mesh.cone_hosts(cones), cones)
+
+
+def cell_centres(mesh: Mesh) -> Points:
+    """The points x_K of this rank's cells."""
+    cones = mesh.polytopes.cells.offsets[:-1]
+    return Points(mesh, mesh.polytopes.centres, mesh.cone_hosts(cones), cones)

@@ -1,0 +1,38 @@
+"""A mesh in figures."""
+
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.parallel import largest, total
+
+
+def statistics(mesh: Mesh) -> dict[str, Any]:
+    """Counts, sizes, tags, and the regularity max h_K / d_{K,σ}. Collective.
+
+    A warped face that was split counts once.
+    """
+    comm, part, polytopes = mesh.comm, mesh.part, mesh.polytopes
+    whole = np.zeros(len(polytopes.faces))
+    whole[np.unique(polytopes.origins, return_index=True)[1]] = 1
+    shares = np.where(part.cut, whole / 2, whole)
+    slenderness = polytopes.diameters[polytopes.cells.rows] / polytopes.cones.distances
+    tagged = [
+        *(("cell", g, len(g.members)) for g in polytopes.cell_groups),
+        *(("face", g, shares[g.members].sum()) for g in polytopes.face_groups),
+    ]
+    return {
+        "dimension": mesh.dim,
+        "cells": mesh.cell_count,
+        "faces": round(total(comm, shares.sum())),
+        "boundary_faces": round(total(comm, shares[part.exterior].sum())),
+        "h": mesh.h,
+        "measure": total(comm, polytopes.measures.sum()),
+        "box": mesh.box.tolist(),
+        "regularity": largest(comm, slenderness),
+        "tags": [
+            {"kind": kind, "number": int(g.number), "name": g.name, "count": round(total(comm, n))}
+            for kind, g, n in tagged
+        ],
+    }

@@ -1,0 +1,159 @@
+"""The interface: D = (X_D, Π_D, ∇_D, J_D), as in the paper's Definition 2.1."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.load import load_mesh
+from pvi_dolfinx.mesh.points import Points, Quadrature, host_quadrature, host_rule
+from pvi_dolfinx.parallel import Layout
+from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.stack import dolfinx
+
+
+class GradientDiscretisation(ABC):
+    """A method. Its reconstructions are sparse matrices, from unknowns to values at points.
+
+    Matrices, loads, errors, probes and indicators are all built from them. A subclass sets the
+    attributes below in its constructor, which is collective. Arrays over the unknowns hold the
+    owned ones, then the ghosts.
+
+    Attributes:
+        name: What tables and checkpoints call it.
+        degree: The polynomial degree of Π_D u on a piece.
+        gradient_degree: That of ∇_D u.
+        mesh: The mesh.
+        layout: Who owns which unknown.
+        x: Where each unknown sits, of shape (n, d).
+        bounded: The unknowns that the obstacle bounds.
+        eliminable: Unknowns that are not coupled to one another, for a solver to eliminate.
+        space: The DOLFINx space in which results are handed out.
+        shown: The unknown behind each degree of freedom of `space`.
+    """
+
+    name: ClassVar[str]
+    degree: int
+    gradient_degree: int
+    layout: Layout
+    x: Array
+    bounded: Array
+    eliminable: Array
+    space: Any
+    shown: Array
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh: Mesh = load_mesh(mesh)
+
+    @abstractmethod
+    def function(self, points: Points) -> sp.csr_array:
+        """Π_D, with a row for each point."""
+
+    @abstractmethod
+    def gradient(self, points: Points) -> sp.csr_array:
+        """∇_D, with d consecutive rows for each point."""
+
+    @abstractmethod
+    def neighbourhood(self) -> tuple[Array, Array]:
+        """Pairs of an unknown and an owned DOLFINx cell that it touches, as two arrays."""
+
+    def interpolate(self, field: Field, t: float) -> Array:
+        """J_D: by default, values where the unknowns sit. Collective."""
+        return Nodes(self, np.ones(self.layout.size, dtype=bool))(field, t)
+
+    def value(self, points: Points) -> sp.csr_array:
+        """The best pointwise value of u, for probes: by default, Π_D."""
+        return self.function(points)
+
+    def trace(self, points: Points) -> sp.csr_array:
+        """The value on the boundary: by default, `value`."""
+        return self.value(points)
+
+    def quadrature(
+        self, degree: int, *, function: bool = True, gradient: bool = True
+    ) -> Iterator[Quadrature]:
+        """A rule on the pieces where the named reconstructions are polynomial. Collective."""
+        return host_quadrature(self.mesh, host_rule(self.mesh, degree))
+
+    @property
+    def unknowns(self) -> int:
+        """How many unknowns there are on all ranks, those on the boundary included."""
+        return self.layout.total
+
+    @cached_property
+    def weights(self) -> Array:
+        """∫ Π_D e_i for each unknown. Collective on first use."""
+        result = np.zeros(self.layout.size)
+        for points, w in self.quadrature(self.degree + self.gradient_degree, gradient=False):
+            add_transposed(result, self.function(points), w.ravel())
+        return self.layout.combine(result)
+
+    @cached_property
+    def blank(self) -> Any:
+        """A Function to copy: unlike a new one, a copy needs no communication."""
+        return dolfinx.fem.Function(self.space)
+
+    def as_function(self, values: Array, name: str) -> Any:
+        """A vector of unknowns as a new DOLFINx Function."""
+        result = self.blank.copy()
+        result.x.array[:], result.name = values[self.shown], name
+        return result
+
+
+class Nodes:
+    """The places of some unknowns, at which data are sampled."""
+
+    def __init__(self, method: GradientDiscretisation, chosen: Array) -> None:
+        self.method, self.chosen = method, chosen
+        self.unknowns = np.flatnonzero(chosen[: method.layout.owned])
+
+    def __call__(self, field: Field, t: float, fill: float = 0.0) -> Array:
+        """A vector over all unknowns, with `fill` at those not chosen. Collective.
+
+        Where the datum jumps, a bound takes its tightest value and anything else its mean.
+        """
+        layout = self.method.layout
+        result = np.full(layout.size, fill)
+        if field.datum.pointwise:
+            result[self.unknowns] = field(self._points, t)
+            return layout.forward(result)
+        unknowns, points = self._sides
+        values = field(points, t)
+        if fold := {"lower bound": np.maximum, "upper bound": np.minimum}.get(field.kind):
+            fold.at(result, unknowns, values)
+            return layout.combine(result, fold)
+        sums, counts = (
+            layout.combine(np.bincount(unknowns, w, layout.size).astype(np.float64))
+            for w in (values, None)
+        )
+        return np.divide(sums, counts, out=result, where=self.chosen)
+
+    @cached_property
+    def _points(self) -> Points:
+        unused = np.zeros(len(self.unknowns), dtype=np.int32)
+        return Points(self.method.mesh, self.method.x[self.unknowns], unused)
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Points]:
+        unknowns, hosts = self.method.neighbourhood()
+        unknowns, hosts = unknowns[self.chosen[unknowns]], hosts[self.chosen[unknowns]]
+        return unknowns, Points(self.method.mesh, self.method.x[unknowns], hosts)
+
+
+def rows(columns: Array, values: Array, width: int) -> sp.csr_array:
+    """A sparse matrix from dense tables of the columns and the values in each row."""
+    count, per_row = columns.shape
+    starts = np.arange(count + 1, dtype=np.int32) * np.int32(per_row)
+    return sp.csr_array((values.ravel(), columns.ravel(), starts), shape=(count, width))
+
+
+def add_transposed(result: Array, matrix: sp.csr_array, values: Array) -> None:
+    """result += matrixᵀ values, at a cost that does not grow with the length of `result`."""
+    np.add.at(result, matrix.indices, matrix.data * np.repeat(values, np.diff(matrix.indptr)))

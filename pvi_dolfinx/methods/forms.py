@@ -1,0 +1,122 @@
+"""The integrals of the gradient scheme, for any method. All are collective.
+
+A matrix here holds the contributions of this rank's cells alone, over owned and ghost unknowns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.arrays import Array, compress
+from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed, rows
+from pvi_dolfinx.problem.field import Field
+
+DATA_DEGREE = 2  # of the rule for data that are not constant on cells
+
+
+def mass(D: GradientDiscretisation, density: Field | None = None, t: float = 0.0) -> sp.csr_array:
+    """∫ c Π_D u Π_D v."""
+
+    def terms() -> Iterator[tuple[sp.csr_array, sp.csr_array]]:
+        for points, w in D.quadrature(2 * D.degree + _extra(density), gradient=False):
+            values = D.function(points)
+            yield values, scaled(values, w.ravel() * (density(points, t) if density else 1))
+
+    return _summed(D, terms())
+
+
+def stiffness(D: GradientDiscretisation, diffusion: Field, t: float = 0.0) -> sp.csr_array:
+    """∫ Λ ∇_D u·∇_D v."""
+    gradients = ((D.gradient(points), weights) for points, weights in diffusive(D, diffusion, t))
+    return _summed(D, ((G, weights @ G) for G, weights in gradients))
+
+
+def advection(D: GradientDiscretisation, velocity: Field, t: float) -> sp.csr_array:
+    """∫ (velocity·∇_D u) Π_D v."""
+
+    def terms() -> Iterator[tuple[sp.csr_array, sp.csr_array]]:
+        for points, w in D.quadrature(D.degree + D.gradient_degree + _extra(velocity)):
+            v = velocity(points, t) * w.reshape(-1, 1)
+            along = rows(np.arange(v.size, dtype=np.int32).reshape(v.shape), v, v.size)
+            yield D.function(points), along @ D.gradient(points)
+
+    return _summed(D, terms())
+
+
+def diffusive(
+    D: GradientDiscretisation, diffusion: Field, t: float
+) -> Iterator[tuple[Points, sp.csr_array]]:
+    """Points, with the block-diagonal matrix of the integrals of Λ that they stand for."""
+    d = D.mesh.dim
+    for rule in D.quadrature(2 * D.gradient_degree + _extra(diffusion), function=False):
+        points, w = rule
+        values = diffusion(points, t)
+        values = values * w.reshape(-1, *[1] * (values.ndim - 1))
+        if D.gradient_degree == 0:
+            points, values = rule.firsts, values.reshape(*w.shape, *values.shape[1:]).sum(axis=1)
+        index = np.arange(len(points) * d, dtype=np.int32)
+        if values.ndim == 1:
+            yield points, rows(index[:, None], np.repeat(values, d), len(index))
+        else:
+            yield points, rows(np.repeat(index.reshape(-1, d), d, axis=0), values, len(index))
+
+
+def load(D: GradientDiscretisation, field: Field, t: float) -> Array:
+    """∫ f Π_D v over this rank's cells."""
+    result = np.zeros(D.layout.size)
+    for points, w in D.quadrature(DATA_DEGREE, gradient=False):
+        add_transposed(result, D.function(points), w.ravel() * field(points, t))
+    return result
+
+
+class Load:
+    """f ↦ ∫ f Π_D v over this rank's cells, with the rule kept for use on every step."""
+
+    def __init__(self, D: GradientDiscretisation) -> None:
+        x, hosts, tests = [], [], []
+        for points, w in D.quadrature(DATA_DEGREE, gradient=False):
+            x.append(points.x)
+            hosts.append(points.hosts)
+            tests.append(scaled(D.function(points), w.ravel()))
+        self.points = Points(D.mesh, np.concatenate(x), np.concatenate(hosts))
+        self.matrix = sp.vstack(tests, format="csr").T.tocsr()
+
+    def __call__(self, field: Field, times: Array, weights: Array) -> Array:
+        return self.matrix @ field.mean(self.points, times, weights)
+
+
+def gradient_values(D: GradientDiscretisation, u: Array, points: Points, per_piece: int) -> Array:
+    """∇_D u at the points of a quadrature, of shape (points, d)."""
+    stride = per_piece if D.gradient_degree == 0 else 1
+    return np.repeat((D.gradient(points[::stride]) @ u).reshape(-1, D.mesh.dim), stride, axis=0)
+
+
+def scaled(matrix: sp.csr_array, factors: Array) -> sp.csr_array:
+    """The matrix with each row multiplied by its factor."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _extra(field: Field | None) -> int:
+    return 0 if field is None or field.datum.constant else DATA_DEGREE
+
+
+def _summed(
+    D: GradientDiscretisation, terms: Iterable[tuple[sp.csr_array, sp.csr_array]]
+) -> sp.csr_array:
+    """Σ testᵀ trial. Each product is taken over the unknowns that its block touches."""
+    blocks, touched = [], []
+    for test, trial in terms:
+        used, local = compress(test.indices)
+        narrow = sp.csr_array((test.data, local, test.indptr), shape=(test.shape[0], len(used)))
+        blocks.append(narrow.T.tocsr() @ trial)
+        touched.append(used.astype(np.int32))
+    stacked, index = sp.vstack(blocks, format="csr"), np.concatenate(touched)
+    del blocks
+    result = rows(index[:, None], np.ones(len(index)), D.layout.size).T.tocsr() @ stacked
+    result.sort_indices()
+    return result

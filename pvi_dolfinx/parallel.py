@@ -1,0 +1,173 @@
+"""Errors that reach every rank, and vectors with ghost entries."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError, PviError
+from pvi_dolfinx.stack import MPI
+
+_TAG = 30211
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except MemoryError:
+        failure = InputError("out of memory. Use a coarser mesh, or more machines.")
+    except OSError as error:
+        failure = InputError(
+            f"{error.filename or 'a file'} cannot be used: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
+        )
+    except Exception as error:
+        failure = error
+    first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    ours = isinstance(failure, PviError)
+    kind, message = comm.bcast(
+        (type(failure), str(failure)) if ours else (PviError, f"rank {first}: {failure!r}"), first
+    )
+    if failure is not None and comm.rank == first:
+        raise failure
+    raise kind(message)
+
+
+def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T | None:
+    """Run `job` on rank 0 alone, and share its errors and warnings. Collective."""
+    with collective(comm), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = job() if comm.rank == 0 else None
+    for message, category in comm.bcast([(str(w.message), w.category) for w in caught]):
+        warnings.warn(message, category, stacklevel=3)
+    return result
+
+
+def reduce(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> Array:
+    """Floats combined entry by entry over the ranks."""
+    result = np.array(values, dtype=np.float64)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def total(comm: MPI.Comm, value: object) -> float:
+    return float(reduce(comm, value))
+
+
+def largest(comm: MPI.Comm, values: Array) -> float:
+    """The largest modulus of an entry on any rank."""
+    return float(reduce(comm, max(values.max(initial=0), -values.min(initial=0)), MPI.MAX))
+
+
+def offsets(comm: MPI.Comm, count: int) -> Array:
+    """Where each rank's block starts, and at the end the total."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
+    """For each rank, the positions in `ranks` that name it."""
+    order = np.argsort(ranks, kind="stable")
+    return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+
+
+class Layout:
+    """How a vector is shared out: a rank holds the entries it owns, then its ghosts.
+
+    Args:
+        comm: The ranks. Construction is collective.
+        owned: How many entries this rank owns.
+        ghosts: The global indices of its ghosts.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, ghosts: Array) -> None:
+        self.comm, self.owned, self.ghosts = comm, owned, np.asarray(ghosts, dtype=np.int64)
+        starts = offsets(comm, owned)
+        self.start, self.total = int(starts[comm.rank]), int(starts[-1])
+        self.size = owned + len(ghosts)
+        self.owners = np.searchsorted(starts, self.ghosts, side="right") - 1
+        wanted = by_rank(comm, self.owners)
+        asked = comm.alltoall([self.ghosts[w] for w in wanted])
+        self._ghosted = [(rank, w + owned) for rank, w in enumerate(wanted) if len(w)]
+        self._shared = [(rank, a - self.start) for rank, a in enumerate(asked) if len(a)]
+
+    def global_indices(self) -> Array:
+        return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
+
+    def forward(self, x: Array) -> Array:
+        """Copy owners' values to their ghosts, in place."""
+        for entries, values in self._exchange(x, self._shared, self._ghosted):
+            x[entries] = values
+        return x
+
+    def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
+        """Fold ghosts' values into their owners', in place."""
+        for entries, values in self._exchange(x, self._ghosted, self._shared):
+            x[entries] = op(x[entries], values)
+        return x
+
+    def combine(self, x: Array, op: np.ufunc = np.add) -> Array:
+        """Give owners and ghosts alike the folded value, in place."""
+        return self.forward(self.reverse(x, op))
+
+    def dot(self, x: Array, y: Array) -> float:
+        return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
+
+    def _exchange(
+        self, x: Array, out: list[tuple[int, Array]], into: list[tuple[int, Array]]
+    ) -> list[tuple[Array, Array]]:
+        received = [(entries, np.empty(len(entries), x.dtype)) for _, entries in into]
+        requests = [
+            self.comm.Irecv(buffer, rank, _TAG)
+            for (rank, _), (_, buffer) in zip(into, received, strict=True)
+        ]
+        requests += [self.comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
+        MPI.Request.Waitall(requests)
+        return received
+
+
+def number(
+    comm: MPI.Comm, keys: Array, shared: Array, foreign: Array | None = None
+) -> tuple[Layout, Array]:
+    """Number things that ranks know by a common integer key. Collective.
+
+    Args:
+        comm: The ranks.
+        keys: The keys of this rank's things, in the order that it wants them in.
+        shared: Which of them another rank may have too.
+        foreign: Which of them this rank must not own.
+
+    Returns:
+        The layout, and the place of each thing in it.
+    """
+    asks = np.flatnonzero(shared) if comm.size > 1 else np.zeros(0, dtype=np.int64)
+    routes = [asks[r] for r in by_rank(comm, (keys[asks] * 2654435761 >> 16) % comm.size)]
+    heard = comm.alltoall([keys[r] for r in routes])
+    distinct, inverse = np.unique(np.concatenate(heard), return_inverse=True)
+
+    def least(offers: Array) -> Array:
+        """The least offer of any rank for each key, agreed at the rank that the key hashes to."""
+        best = np.full(len(distinct), np.iinfo(np.int64).max)
+        np.minimum.at(best, inverse, np.concatenate(comm.alltoall([offers[r] for r in routes])))
+        answers = comm.alltoall(np.split(best[inverse], np.cumsum([len(h) for h in heard[:-1]], dtype=int)))
+        offers[np.concatenate(routes)] = np.concatenate(answers)
+        return offers
+
+    bids = np.full(len(keys), comm.rank)
+    if foreign is not None:
+        bids[foreign] = comm.size
+    mine = least(bids) == comm.rank
+    owned = int(mine.sum())
+    places = np.where(mine, np.cumsum(mine) - 1, owned + np.cumsum(~mine) - 1)
+    start = offsets(comm, owned)[comm.rank]
+    indices = least(np.where(mine, start + places, np.iinfo(np.int64).max))
+    return Layout(comm, owned, indices[~mine]), places.astype(np.int32)

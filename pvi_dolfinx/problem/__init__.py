@@ -1,0 +1,1 @@
+"""What is to be solved: data, formulas and problem files."""

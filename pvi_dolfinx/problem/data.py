@@ -1,0 +1,208 @@
+"""Every kind of datum behind one interface: values at points, at a time."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError, place
+from pvi_dolfinx.mesh.distributed import Tag
+from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.parallel import collective
+from pvi_dolfinx.problem.expression import Node
+from pvi_dolfinx.problem.formula import derivative
+from pvi_dolfinx.problem.kernel import Kernel
+
+_COMPILE_FROM = 10_000  # points; for fewer, numpy is quicker than calling the compiler
+_COMPILE_UP_TO = 2_000  # operations
+_CACHED = 1 << 14  # points that numpy's temporaries hold without leaving the processor's cache
+
+
+class Datum(ABC):
+    """Values have the points along their first axis. All methods are collective."""
+
+    pointwise = True  # whether a value depends on the point alone, and not on the side it is seen from
+    constant = False  # whether it is constant on each cell
+
+    @abstractmethod
+    def __call__(self, points: Points, t: float) -> Array: ...
+
+    @abstractmethod
+    def derivative(self, axis: int) -> Datum: ...
+
+    @abstractmethod
+    def stamp(self, t: float) -> Hashable:
+        """Something that differs between two calls whenever the values may."""
+
+    def mean(self, points: Points, times: Array, weights: Array) -> Array:
+        """A weighted mean over time."""
+        if self.stamp(times[0]) == self.stamp(times[-1]):
+            return self(points, times[0])
+        return np.asarray(sum(w * self(points, t) for t, w in zip(times, weights, strict=True)))
+
+
+class Formula(Datum):
+    def __init__(self, root: Node) -> None:
+        self.root, self.constant = root, root.variables <= {"t"}
+        self._kernels: dict[int, Kernel] = {}
+
+    def __call__(self, points: Points, t: float) -> Array:
+        return self.mean(points, np.array([t]), np.ones(1))
+
+    def mean(self, points: Points, times: Array, weights: Array) -> Array:
+        x, dim = points.x, points.mesh.dim
+        if "t" not in self.root.variables:
+            times, weights = times[:1], np.ones(1)
+        elif not self.constant and len(self.root.tape) < _COMPILE_UP_TO:
+            with collective(points.mesh.comm):
+                if len(x) >= _COMPILE_FROM and dim not in self._kernels:
+                    self._kernels[dim] = Kernel(self.root, dim)
+            if len(x) >= _COMPILE_FROM:
+                return self._kernels[dim](x, times, weights)
+        result = np.empty(len(x))
+        for start in range(0, len(x), _CACHED):
+            axes = dict(zip("xyz", [*x[start : start + _CACHED].T, 0.0, 0.0], strict=False))
+            with np.errstate(invalid="ignore"):
+                values = self.root({**axes, "t": times[:, None]}) * weights[:, None]
+                result[start : start + _CACHED] = values.sum(axis=0)
+        return result
+
+    def derivative(self, axis: int) -> Datum:
+        return Formula(derivative(self.root, "xyz"[axis]))
+
+    def stamp(self, t: float) -> Hashable:
+        return t if "t" in self.root.variables else None
+
+
+class UserFunction(Datum):
+    """A callable f(x) or f(x, t), with DOLFINx's points of shape (3, n)."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            parameters = []
+        self.timed = any(
+            p.name in ("t", "time") or (p.default is p.empty and p.kind != p.VAR_KEYWORD)
+            for p in parameters[1:2]
+        )
+
+    def __call__(self, points: Points, t: float) -> Array:
+        n, d = points.x.shape
+        x = np.zeros((3, n))
+        x[:d] = points.x.T
+        with collective(points.mesh.comm):
+            try:
+                with np.errstate(all="ignore"):
+                    raw = (self.function(x, t) if self.timed else self.function(x)) if n else 0.0
+                    values = _components(raw, n)
+            except Exception as error:
+                raise InputError(
+                    f"the function failed at t = {t:g} with {type(error).__name__}: {error}. It must "
+                    "take x of shape (3, n), or x and t, and return a real value for each point."
+                ) from error
+        return np.moveaxis(values, -1, 0)
+
+    def derivative(self, axis: int) -> Datum:
+        return Difference(self, axis)
+
+    def stamp(self, t: float) -> Hashable:
+        return t if self.timed else None
+
+
+def _components(raw: Any, n: int) -> Array:
+    """What a user's function returned, as an array with the points last."""
+    if isinstance(raw, list | tuple) and not (len(raw) == n and all(map(np.isscalar, raw))):
+        return np.array([_components(part, n) for part in raw])
+    if raw is None or np.iscomplexobj(raw):
+        raise TypeError("it returned None or complex numbers")
+    values = np.asarray(raw, dtype=np.float64)
+    if values.shape[-1:] == (n,):
+        return values
+    if values.size > 9:
+        raise ValueError(f"it returned shape {values.shape} for {n} points")
+    return np.repeat(values[..., None], n, axis=-1)  # one value for all points
+
+
+class Difference(Datum):
+    """The derivative of a callable, by central differences."""
+
+    def __init__(self, datum: Datum, axis: int) -> None:
+        self.datum, self.axis = datum, axis
+
+    def __call__(self, points: Points, t: float) -> Array:
+        shift = 1e-4 * points.mesh.h * np.eye(points.mesh.dim)[self.axis]
+        ahead, behind = (Points(points.mesh, points.x + s, points.hosts) for s in (shift, -shift))
+        return (self.datum(ahead, t) - self.datum(behind, t)) / (2 * shift[self.axis])
+
+    def derivative(self, axis: int) -> Datum:
+        return Difference(self, axis)
+
+    def stamp(self, t: float) -> Hashable:
+        return self.datum.stamp(t)
+
+
+class _Composite(Datum):
+    def __init__(self, parts: Sequence[Datum]) -> None:
+        self.parts = parts
+        self.pointwise = all(part.pointwise for part in parts)
+        self.constant = all(part.constant for part in parts)
+
+    def stamp(self, t: float) -> Hashable:
+        return tuple(part.stamp(t) for part in self.parts)
+
+
+class Stack(_Composite):
+    """A vector of data, or a matrix as a vector of rows."""
+
+    def __call__(self, points: Points, t: float) -> Array:
+        values = [part(points, t) for part in self.parts]
+        with collective(points.mesh.comm):
+            if len(points) and len({v.shape for v in values}) > 1:
+                raise InputError("its rows or entries differ in size. Make them alike.")
+        return np.stack(values, axis=1) if len(points) else np.zeros(0)
+
+    def derivative(self, axis: int) -> Datum:
+        return Stack([part.derivative(axis) for part in self.parts])
+
+
+class ByTag(_Composite):
+    """A datum for each material. The first tag that a cell bears counts; "default" takes the rest."""
+
+    def __init__(self, parts: Mapping[Tag, Datum]) -> None:
+        self.tags = sorted(parts, key=lambda tag: tag == "default")
+        super().__init__([parts[tag] for tag in self.tags])
+        self.pointwise = False
+
+    def __call__(self, points: Points, t: float) -> Array:
+        mesh, pieces = points.mesh, []
+        cells, left = points.cells, np.ones(len(points), dtype=bool)
+        for tag, part in zip(self.tags, self.parts, strict=True):
+            chosen = left.copy() if tag == "default" else left & mesh.tagged_cells(tag)[cells]
+            pieces.append((chosen, part(points[chosen], t)))
+            left &= ~chosen
+        with collective(mesh.comm):
+            if left.any():
+                raise InputError(
+                    f"the cell at {place(points.x[left.argmax()])} has none of the tags "
+                    f"{self.tags}. Add its tag, or an entry 'default'."
+                )
+            pieces = [(chosen, values) for chosen, values in pieces if len(values)]
+            shape = max((values.shape[1:] for _, values in pieces), key=len, default=())
+            result = np.empty((len(points), *shape))
+            for chosen, values in pieces:
+                if values.ndim == 1 and len(shape) == 2:  # an isotropic material among others
+                    values = values[:, None, None] * np.eye(*shape)
+                if values.shape[1:] != shape:
+                    raise InputError("its materials differ in shape. Make them alike.")
+                result[chosen] = values
+        return result
+
+    def derivative(self, axis: int) -> Datum:
+        return ByTag({t: p.derivative(axis) for t, p in zip(self.tags, self.parts, strict=True)})

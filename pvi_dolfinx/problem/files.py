@@ -1,0 +1,147 @@
+"""Problem files: TOML, however it was saved."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pvi_dolfinx.exceptions import InputError, naming, unknown
+from pvi_dolfinx.mesh.load import parse_family
+from pvi_dolfinx.parallel import on_root
+from pvi_dolfinx.problem.builtin import built_in
+from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.expression import Node
+from pvi_dolfinx.problem.formula import BUILT_IN, PASTED, define, parse
+from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.text import decode, read_bytes
+
+FORMAT = 1
+MAX_BYTES = 1 << 20
+SETTINGS = (
+    *("mesh", "fit", "method", "solver", "steps", "dt", "times", "time_scheme", "time_points"),
+    *("tolerance", "steady_tolerance", "output_times", "probes", "petsc_options"),
+)
+_DATA = [f.name for f in dataclasses.fields(ObstacleProblem) if f.init and f.name != "defaults"]
+_NUMBERS = ("box", "final_time", "steps", "times", "tolerance", "steady_tolerance", "output_times", "probes")
+_QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " "})
+_MESH_LINE = re.compile(r"""(\s*mesh\s*=\s*)(["'])(.*?)\2(.*)""", re.I)
+
+
+def load_problem(source: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> ObstacleProblem:
+    """Read a problem file, or a built-in problem by its name. Collective.
+
+    The file's mesh, method, steps and the like are in the result's `defaults`.
+    """
+    path, text = comm.bcast(on_root(comm, lambda: _find(os.fspath(source))))
+    with naming(source):
+        table = _table(text)
+        definitions = table.get("define", {})
+        if not isinstance(definitions, dict):
+            raise InputError("define: give a [define] table of names and formulas.")
+        names = define(definitions, BUILT_IN)
+        for key in table.keys() & _NUMBERS:
+            with naming(key):
+                table[key] = _numbers(table[key], names)
+        if "mesh" in table:
+            table["mesh"] = comm.bcast(on_root(comm, lambda: _mesh(table["mesh"], path.parent)))
+        defaults = {key: table.pop(key) for key in SETTINGS if key in table}
+        return ObstacleProblem(**table, defaults=defaults)
+
+
+def _find(source: str) -> tuple[Path, str]:
+    path = Path(source)
+    if not path.is_file() and source.lower() in built_in():
+        path = built_in()[source.lower()]
+    elif not path.exists() and not path.suffix and len(path.parts) <= 1:
+        raise unknown("problem (no such file or built-in)", source, built_in())
+    raw = read_bytes(path, MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: a problem file may have {MAX_BYTES} bytes. Is it the right file?")
+    return path, decode(raw)
+
+
+def _table(text: str) -> dict[str, Any]:
+    lines = [_clean(line) for line in text.split("\n")]
+    try:
+        raw = tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = lines[int(at[1]) - 1] if at else lines[-1]
+        mend = "Write key = value, with formulas and names in quotes."
+        if re.search(r"=\s*[-+]?\d+,\d", line):
+            mend = "That looks like a decimal comma: write a point, 0.5 and not 0,5."
+        raise InputError(f"not valid TOML: {error}: `{line.strip():.80}`. {mend}") from None
+    table = _lower_keys(raw)
+    version = table.pop("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(f"format: {version!r} is not {FORMAT}. Use a newer pvi_dolfinx.")
+    for key in table:
+        if key not in (*_DATA, *SETTINGS):
+            raise unknown("key", key, [*_DATA, *SETTINGS])
+    if isinstance(table.get("boundary"), list):
+        table["boundary"] = [_lower_keys(b) if isinstance(b, dict) else b for b in table["boundary"]]
+    definitions = table.get("define", {})
+    if isinstance(definitions, dict):
+        for key in (definitions.keys() & {*_DATA, *SETTINGS}) - _used(table):
+            raise InputError(f"define.{key}: this key has no effect below [define]. Move it above.")
+        if raw and all(key.isupper() for key in raw):  # in a file of capitals, T is the time
+            table["define"] = {"T": "t", **definitions}
+    return table
+
+
+def _used(table: dict[str, Any]) -> set[str]:
+    """The words in all values, however deep."""
+    values = [*table.get("define", {}).values(), *(v for k, v in table.items() if k != "define")]
+    return set(re.findall(r"\w+", repr(values).lower()))
+
+
+def _clean(line: str) -> str:
+    line = line.translate(_QUOTES)
+    if mesh := _MESH_LINE.fullmatch(line):  # a Windows path is not a string of escapes
+        path = re.sub(r"\\+", "/", mesh[3])
+        return f"{mesh[1]}{mesh[2]}{path}{mesh[2]}{mesh[4]}"
+    line = re.sub(r"(?i)(=\s*)(true|false)\b", lambda m: m[0].lower(), line)
+    return line.translate(PASTED)
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        plain = key.strip().lower().replace("-", "_")
+        if plain in result:
+            raise InputError(f"{plain}: it is given twice, in two spellings. Keep one.")
+        result[plain] = value
+    return result
+
+
+def _numbers(value: Any, names: dict[str, Node]) -> Any:
+    """`value` with its formulas, such as "2*pi", worked out."""
+    if isinstance(value, list):
+        return [_numbers(entry, names) for entry in value]
+    if not isinstance(value, str):
+        return value
+    number = parse(value, names).op
+    if not isinstance(number, float):
+        raise InputError(f'"{value}" depends on x or t. Give a constant.')
+    return number
+
+
+def _mesh(name: object, folder: Path) -> str:
+    if not isinstance(name, str):
+        raise InputError(f'mesh: {name!r} is not a mesh. Give "FAMILY:N" or a path, in quotes.')
+    if parse_family(name):
+        return name
+    if re.match(r"[A-Za-z]:/", name) and os.name != "nt":
+        raise InputError(
+            f"mesh: '{name}' is on a Windows drive, which does not exist here. "
+            "Give the path relative to the problem file."
+        )
+    path = folder
+    for part in Path(name).parts:  # Windows ignores letter case, so its users' paths do
+        alike = [p for p in path.glob("*") if p.name.casefold() == part.casefold()]
+        path = alike[0] if len(alike) == 1 else path / part
+    return str(path)

@@ -1,0 +1,1 @@
+"""The gradient scheme: its systems, its clock and its one time loop."""

@@ -1,0 +1,117 @@
+"""The discrete convex set K_D: obstacles and Signorini conditions as bounds on the unknowns."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError, PviWarning, place
+from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
+from pvi_dolfinx.parallel import largest
+from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.field import NO_BOUND, Field, Region
+from pvi_dolfinx.scheme.boundary import Boundaries
+
+_ROUND_OFF = 1e-10
+
+
+class Bounds(NamedTuple):
+    """The bounds of all unknowns at one time, and the obstacles' part in them."""
+
+    lower: Array
+    upper: Array
+    obstacle: Array
+    upper_obstacle: Array
+
+
+class ConvexSet:
+    """Bounds are sampled at Dirichlet unknowns too, to check the data there. Collective."""
+
+    def __init__(self, problem: ObstacleProblem, D: GradientDiscretisation, boundaries: Boundaries) -> None:
+        self._D, self._signorini, self._fixed = D, boundaries.signorini, boundaries.fixed
+        self._obstacles: list[tuple[Field, Nodes]] = []
+        for key in ("obstacle", "upper_obstacle"):
+            if key in problem.fields:
+                chosen = D.bounded | boundaries.fixed
+                if (where := getattr(problem, key + "_where")) is not None:
+                    inside = Region(key + "_where", where, problem.names).indicator(D.mesh)
+                    chosen = Nodes(D, chosen)(inside, 0.0) != 0
+                self._obstacles.append((problem.fields[key], Nodes(D, chosen)))
+        self.fields = [field for field, _ in self._obstacles + self._signorini]
+
+    def __call__(self, t: float) -> Bounds:
+        obstacles = self._tightest(self._obstacles, t, *(np.full(len(self._fixed), v) for v in NO_BOUND.values()))
+        lower, upper = self._tightest(self._signorini, t, *obstacles)
+        if len({field.kind for field in self.fields}) == 2:
+            slack = _ROUND_OFF * self._size(np.clip(0, lower, upper)) + self._noise(lower, upper)
+            names = " and ".join(field.name for field in self.fields)
+            if crossing := self._worst(lower - upper, slack):
+                raise InputError(
+                    f"{names} cross: at x = {crossing[1]}, t = {t:g} the lower bound is "
+                    f"{crossing[0]:g} above the upper one. Keep the lower bound below the upper."
+                )
+            upper = np.maximum(lower, upper)
+        return Bounds(lower, upper, *obstacles)
+
+    def admissible_data(self, g: Array, bounds: Bounds, t: float, *scales: Array) -> Array:
+        """The Dirichlet values `g` of the fixed unknowns, which may miss the bounds by round-off."""
+        nearest = np.clip(g, bounds.lower[self._fixed], bounds.upper[self._fixed])
+        if self._size(nearest - g) > 0:
+            miss = np.zeros(len(self._fixed))
+            miss[self._fixed] = abs(nearest - g)
+            size = max(map(self._size, (g, np.clip(0, bounds.lower, bounds.upper), *scales)))
+            if worst := self._worst(miss, _ROUND_OFF * size + self._noise(*bounds[:2])):
+                raise InputError(
+                    f"dirichlet: at x = {worst[1]}, t = {t:g} the boundary value is {worst[0]:g} "
+                    "below the obstacle or above the upper one, so no solution exists. "
+                    "Move the boundary data or the obstacle."
+                )
+        return nearest
+
+    def initial(self, field: Field | None, bounds: Bounds) -> Array:
+        """J_D u_ini, moved into the set. A gap that discretisation explains draws no warning."""
+        D = self._D
+        if field is None:
+            return np.clip(0.0, bounds.lower, bounds.upper)
+        u = D.interpolate(field, 0.0)
+        nearest = np.clip(u, bounds.lower, bounds.upper)
+        if self._size(nearest - u) > 0:
+            nodal = Nodes(D, nearest != u)(field, 0.0)
+            miss = np.where(nearest != u, abs(np.clip(nodal, bounds.lower, bounds.upper) - nodal), 0)
+            exact = all(f.datum.pointwise for f in (field, *self.fields))
+            share = _ROUND_OFF if exact else min(D.mesh.h / D.mesh.extent, 0.1)
+            if worst := self._worst(miss, share * max(self._size(nearest), self._size(u))):
+                warnings.warn(
+                    f"initial: the initial value is below the obstacle, or above the upper one, by "
+                    f"up to {worst[0]:g} at x = {worst[1]}. It is moved onto the obstacle.",
+                    PviWarning,
+                    stacklevel=2,
+                )
+        return nearest
+
+    @staticmethod
+    def _tightest(terms: list[tuple[Field, Nodes]], t: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+        for field, nodes in terms:
+            values = nodes(field, t, NO_BOUND[field.kind])
+            if field.kind == "lower bound":
+                lower = np.maximum(lower, values)
+            else:
+                upper = np.minimum(upper, values)
+        return lower, upper
+
+    def _size(self, values: Array) -> float:
+        return largest(self._D.mesh.comm, values)
+
+    def _noise(self, lower: Array, upper: Array) -> float:
+        """Round-off in the bounds, leaving out values so large that they stand for no bound."""
+        return 1e-15 * max(self._size(b[abs(b) < 1e10]) for b in (lower, upper))
+
+    def _worst(self, miss: Array, slack: float) -> tuple[float, str] | None:
+        """The largest miss on any rank and its place, if it exceeds the slack."""
+        layout, x = self._D.layout, self._D.x
+        i = int(miss[: layout.owned].argmax()) if layout.owned else None
+        worst = max(layout.comm.allgather((0.0, "") if i is None else (float(miss[i]), place(x[i]))))
+        return worst if worst[0] > slack else None

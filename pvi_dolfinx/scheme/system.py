@@ -1,0 +1,188 @@
+"""The complementarity problem of a step. Each part is rebuilt only when its data change."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.arrays import Array, dot, inverse, length
+from pvi_dolfinx.exceptions import InputError, PviWarning
+from pvi_dolfinx.mesh.points import cell_centres
+from pvi_dolfinx.methods import forms
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.parallel import collective, largest, reduce, total
+from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.scheme.boundary import Boundaries
+from pvi_dolfinx.scheme.bounds import Bounds, ConvexSet
+from pvi_dolfinx.scheme.clock import Stencil
+from pvi_dolfinx.solvers.complementarity import Complementarity, Operator
+from pvi_dolfinx.solvers.matrix import Matrix
+
+
+class System:
+    """(α M + K) u − M (history) − F, with Dirichlet unknowns eliminated. All is collective."""
+
+    def __init__(self, problem: ObstacleProblem, D: GradientDiscretisation) -> None:
+        self.problem, self.D = problem, D
+        self.boundaries = Boundaries(problem, D)
+        self.convex_set = ConvexSet(problem, D, self.boundaries)
+        self.fixed = np.flatnonzero(self.boundaries.fixed)
+        self._owned_fixed = self.fixed[self.fixed < D.layout.owned]
+        self._mass = forms.mass(D)
+        self._coefficients = [
+            *(problem.fields[k] for k in ("diffusion", "reaction", "velocity") if k in problem.fields),
+            *(field for field, _ in self.boundaries.transfers),
+        ]
+        self._cache: dict[str, tuple[Hashable, Any]] = {}
+        self._load: forms.Load | None = None
+        self._warned = False
+
+    def _cached[T](self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
+        if name not in self._cache or self._cache[name][0] != key:
+            self._cache.pop(name, None)
+            self._cache[name] = key, compute()
+        return self._cache[name][1]
+
+    def bounds(self, t: float) -> Bounds:
+        return self._cached("bounds", _stamp(self.convex_set.fields, t), lambda: self.convex_set(t))
+
+    def pose(self, stencil: Stencil, previous: Array) -> Complementarity:
+        """The problem for the new level."""
+        t, layout, boundaries = stencil.t, self.D.layout, self.boundaries
+        stamp = _stamp(self._coefficients, t)
+        K = self._cached("K", stamp, lambda: self._spatial(t, steady=stencil.alpha == 0))
+        operator = self._cached("A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha))
+        b = self._mass @ stencil.history
+        b += self._source(stencil)
+        if boundaries.fluxes:
+            b += boundaries.load(stencil.times, stencil.weights)
+        data = _stamp((field for field, _ in boundaries.dirichlet), t)
+        g = self._cached("g", data, lambda: boundaries.values(t)[self.fixed])
+        bounds, n, fixed = self.bounds(t), layout.owned, self._owned_fixed
+        reach = b[:n] * operator.reciprocal * operator.stiffness
+        self._g = g = self.convex_set.admissible_data(g, bounds, t, previous, reach)
+        self._fixed_load = b[self.fixed]
+        b[self._lifted] -= self._lifting @ g
+        b = layout.reverse(b)[:n]
+        b[fixed] = operator.matrix.diagonal[fixed] * g[: len(fixed)]
+        free = self._cached("free", self._cache["bounds"][0], lambda: self._unbounded(bounds))
+        return Complementarity(operator, b, *free, self.constrained(previous))
+
+    def constrained(self, u: Array) -> Array:
+        """A copy of the owned entries of `u` over all unknowns, with the last Dirichlet values."""
+        result, n = np.empty(self.D.layout.size), self.D.layout.owned
+        result[:n] = u[:n]
+        result[self.fixed] = self._g
+        return result
+
+    def reactions(self, u: Array, residual: Array) -> Array:
+        """A u − b over all unknowns, the eliminated rows of the Dirichlet ones included."""
+        layout, result = self.D.layout, np.zeros(self.D.layout.size)
+        result[: layout.owned] = residual
+        result[self.fixed] = self._fixed_rows @ u - self._fixed_load
+        return layout.combine(result)
+
+    def trim(self, touching: Array) -> None:
+        """Boundary data may equal the obstacle; that is contact only beside contact inside."""
+        layout, fixed = self.D.layout, self.fixed
+        if total(layout.comm, touching[fixed].sum()) == 0:
+            return
+        settled, work = ~self.boundaries.fixed, np.zeros(layout.size)
+
+        def beside(chosen: Array) -> Array:
+            work[fixed] = self._fixed_pattern @ chosen
+            return layout.combine(work)[fixed] > 0
+
+        for _ in range(self.D.mesh.dim):  # faces of the domain, then its edges and corners
+            reached = beside(settled) & ~settled[fixed]
+            touching[fixed] &= ~reached | beside(touching & settled)
+            settled[fixed] |= reached
+
+    def _unbounded(self, bounds: Bounds) -> tuple[Array, Array]:
+        fixed, n = self.boundaries.fixed, self.D.layout.owned
+        return np.where(fixed, -np.inf, bounds.lower)[:n], np.where(fixed, np.inf, bounds.upper)[:n]
+
+    def _source(self, stencil: Stencil) -> Array:
+        source = self.problem.fields["source"]
+
+        def compute() -> Array:
+            if source.stamp(0.0) == source.stamp(1.0) and self._load is None:
+                return forms.load(self.D, source, stencil.t)
+            self._load = self._load or forms.Load(self.D)
+            return self._load(source, stencil.times, stencil.weights)
+
+        return self._cached("F", tuple(source.stamp(t) for t in stencil.times[[0, -1]]), compute)
+
+    def _spatial(self, t: float, steady: bool) -> sp.csr_array:
+        D, fields = self.D, self.problem.fields
+        K, absorbing = forms.stiffness(D, fields["diffusion"], t), self.boundaries.robin(t)
+        if "reaction" in fields:
+            absorbing = absorbing + forms.mass(D, fields["reaction"], t)
+        if steady:
+            _check_anchored(D, K, self.boundaries.fixed | (absorbing.diagonal() > 0))
+        if "velocity" in fields:
+            K = K + forms.advection(D, fields["velocity"], t)
+            self._warned = self._warned or _warn_of_peclet(D, fields["diffusion"], fields["velocity"], t)
+        return K + absorbing if absorbing.nnz else K
+
+    def _eliminate(self, K: sp.csr_array, alpha: float) -> Operator:
+        D, fixed = self.D, self.boundaries.fixed
+        A = K + alpha * self._mass
+        trace, content = reduce(D.mesh.comm, [A.trace(), A.data.sum()])
+        self._fixed_rows, columns = A[self.fixed], A[:, self.fixed]
+        self._fixed_pattern = self._fixed_rows.astype(bool)
+        self._lifted = np.flatnonzero(np.diff(columns.indptr))
+        self._lifting = columns[self._lifted]
+        rows = np.repeat(np.arange(len(fixed), dtype=np.int32), np.diff(A.indptr))
+        A.data[(fixed[rows] | fixed[A.indices]) & (rows != A.indices)] = 0
+        A.eliminate_zeros()
+        matrix = Matrix.assemble(D.layout, A)
+        with collective(D.mesh.comm):
+            if not (matrix.diagonal > 0).all():
+                raise InputError(
+                    "the step's matrix is not positive: the reaction or a Robin coefficient is too "
+                    "negative, or the velocity too large. Take shorter steps, or a finer mesh."
+                )
+        stiffness = trace / max(content, trace / D.unknowns ** (2 / D.mesh.dim))
+        symmetric = "velocity" not in self.problem.fields
+        return Operator(matrix, symmetric, stiffness, D.eliminable[: D.layout.owned], D.mesh.dim)
+
+
+def _stamp(fields: Iterable[Field], t: float) -> Hashable:
+    return tuple(field.stamp(t) for field in fields)
+
+
+def _check_anchored(D: GradientDiscretisation, K: sp.csr_array, anchors: Array) -> None:
+    """Every connected piece of the domain needs something that fixes the level of u."""
+    from scipy.sparse.csgraph import connected_components
+
+    layout, reached, known = D.layout, anchors.astype(np.float64), -1.0
+    pieces = connected_components(K, directed=False)[1]
+    while known < (known := layout.dot(layout.combine(reached, np.maximum), reached)):
+        reached = (np.bincount(pieces, reached)[pieces] > 0).astype(np.float64)
+    if known < layout.total:
+        raise InputError(
+            "the steady problem is singular: on the domain, or a separate piece of it, only flux "
+            "and Signorini conditions hold, which leave the level of u open. Add a Dirichlet or "
+            "Robin condition or a positive reaction, or give a final_time."
+        )
+
+
+def _warn_of_peclet(D: GradientDiscretisation, diffusion: Field, velocity: Field, t: float) -> bool:
+    centres = cell_centres(D.mesh)
+    v, tensors = velocity(centres, t), diffusion(centres, t)
+    slowness = v / tensors[:, None] if tensors.ndim == 1 else dot(inverse(tensors)[0], v[:, None])
+    peclet = largest(D.mesh.comm, length(slowness) * D.mesh.polytopes.diameters / 2)
+    if peclet > 1:
+        warnings.warn(
+            f"velocity: the cell Péclet number reaches {peclet:.3g}; above 1 the solution may "
+            f"oscillate. Refine the mesh {peclet:.2g} times.",
+            PviWarning,
+            stacklevel=2,
+        )
+    return peclet > 1

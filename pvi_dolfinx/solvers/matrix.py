@@ -1,0 +1,83 @@
+"""A distributed sparse matrix whose rows our compiled kernels and PETSc can both use."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.parallel import Layout, by_rank
+from pvi_dolfinx.stack import MPI, PETSc
+
+
+class Matrix:
+    """The rows that a rank owns, with sorted columns.
+
+    Attributes:
+        rows: The rows.
+        columns: The layout of the vectors that it multiplies.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: sp.csr_array, start: int, owned: int) -> None:
+        """Take over `rows`, whose columns are global; this rank has `owned` of them from `start`."""
+        indices = rows.indices - start
+        far = np.flatnonzero((indices < 0) | (indices >= owned))
+        ghosts, places = np.unique(rows.indices[far], return_inverse=True)
+        indices[far] = owned + places
+        self.columns = Layout(comm, owned, ghosts)
+        self.rows = sp.csr_array(
+            (rows.data, indices.astype(np.int32, copy=False), rows.indptr.astype(np.int32)),
+            shape=(rows.shape[0], self.columns.size),
+        )
+        self.rows.sort_indices()
+
+    @classmethod
+    def assemble(cls, layout: Layout, local: sp.csr_array) -> Matrix:
+        """Sum the ranks' contributions, each given over its owned and ghost unknowns. Collective."""
+        comm, n = layout.comm, layout.owned
+        if comm.size > 1:
+            columns = layout.global_indices()[local.indices]
+            local = sp.csr_array((local.data, columns, local.indptr), (layout.size, layout.total))
+            far = local[n:].tocoo()
+            parcels = [
+                (layout.ghosts[far.row[r]], far.col[r], far.data[r])
+                for r in by_rank(comm, layout.owners[far.row])
+            ]
+            i, j, values = (np.concatenate(a) for a in zip(*comm.alltoall(parcels), strict=True))
+            local = local[:n] + sp.csr_array((values, (i - layout.start, j)), (n, layout.total))
+        return cls(comm, local, layout.start, n)
+
+    @classmethod
+    def from_petsc(cls, comm: MPI.Comm, A: PETSc.Mat) -> Matrix:
+        starts, columns, values = A.getValuesCSR()
+        rows = sp.csr_array((values, columns, starts), shape=(A.local_size[0], A.size[1]))
+        return cls(comm, rows, A.getOwnershipRangeColumn()[0], A.local_size[1])
+
+    def to_petsc(self, scale: float = 1.0) -> PETSc.Mat:
+        """A PETSc copy, which the caller destroys. Collective."""
+        layout, rows = self.columns, self.rows
+        columns = layout.global_indices().astype(PETSc.IntType)[rows.indices]
+        csr = (rows.indptr.astype(PETSc.IntType), columns, rows.data)
+        size = (layout.owned, layout.total)
+        A = PETSc.Mat().createAIJ((size, size), csr=csr, comm=layout.comm)
+        A.scale(scale)
+        return A
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.rows.diagonal()
+
+    @cached_property
+    def arguments(self) -> tuple[int, ...]:
+        """The number of rows, and the addresses of the three CSR arrays, for the kernels."""
+        rows = self.rows
+        return rows.shape[0], *(a.ctypes.data for a in (rows.indptr, rows.indices, rows.data))
+
+    def vector(self, values: Array | None = None) -> Array:
+        """A new vector with room for ghosts: zero, or with the owned entries of `values`."""
+        result, n = np.zeros(self.columns.size), self.columns.owned
+        if values is not None:
+            result[:n] = values[:n]
+        return result
