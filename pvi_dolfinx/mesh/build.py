@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -14,20 +13,12 @@ from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.centres import find_centres
 from pvi_dolfinx.mesh.flatten import flatten
-from pvi_dolfinx.mesh.matching import fingerprints
 from pvi_dolfinx.mesh.mend import mend
 from pvi_dolfinx.mesh.overlaps import check_boundary, check_neighbours
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, face_geometry
 from pvi_dolfinx.mesh.search import round_off
 from pvi_dolfinx.mesh.shells import Shells, as_rows, indices, interleave
-
-
-class FaceTag(NamedTuple):
-    """Tagged faces, given by their vertices."""
-
-    number: int
-    name: str
-    faces: Ragged
+from pvi_dolfinx.mesh.tagging import FaceTag, checked_cells, numbered, tagged_sides
 
 
 def from_cells(
@@ -56,11 +47,11 @@ def from_cells(
         _shells(x, cells),
         [
             Group(number, name, indices(members, "the cells of a tag").ravel())
-            for number, name, members in _numbered(cell_tags or {})
+            for number, name, members in numbered(cell_tags or {})
         ],
         [
             FaceTag(number, name, as_rows(members, "the faces of a tag"))
-            for number, name, members in _numbered(face_tags or {})
+            for number, name, members in numbered(face_tags or {})
         ],
     )
 
@@ -79,11 +70,11 @@ def assemble(
             "the mesh has no cells. Give at least one interval, polygon or polyhedron."
         )
     _check_references(vertices, shells)
-    tagged = _tagged_sides(shells, face_tags, len(vertices))
+    tagged = tagged_sides(shells, face_tags, len(vertices))
     vertices, shells = _compact(vertices, shells)
     vertices = _own_coordinates(vertices, shells.dim)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shells, face_of, first = mend(vertices, shells, quiet=quiet)
+    with np.errstate(all="ignore"):  # Degenerate cells give NaN on the way to their refusal.
+        shells, face_of, first, repairs = mend(vertices, shells)
         _check_sharing(vertices, shells, face_of)
         vertices, shells = _compact(vertices, shells)
         faces = shells.sides.take(first)
@@ -105,12 +96,14 @@ def assemble(
             cells,
             centres,
             origins,
-            tuple(_checked(group, len(cells)) for group in cell_groups),
+            tuple(checked_cells(group, len(cells)) for group in cell_groups),
             tuple(Group(t.number, t.name, m) for t, m in zip(face_tags, members, strict=True)),
         )
         vars(mesh)["face_geometry"] = geometry  # Fills the cache.
         check_neighbours(mesh, signs)
         check_boundary(mesh, signs)
+    if repairs and not quiet:
+        warnings.warn(f"the mesh was mended: {repairs}.", PviWarning, stacklevel=3)
     return mesh
 
 
@@ -146,18 +139,6 @@ def _shells(vertices: Array, cells: Any) -> Shells:
     used &= np.isfinite(vertices).all(axis=1)
     solid = used.any() and corners.sizes.max() > 3 and _span(vertices[used]) == 3
     return Shells.from_corners(3 if solid else 2, corners)
-
-
-def _numbered(tags: Mapping[Any, Any]) -> list[tuple[int, str, Any]]:
-    """Number, name and members of each tag. Names take the numbers after the largest given."""
-    numbers = indices([key for key in tags if not isinstance(key, str)], "a tag without a name")
-    if ((numbers < 0) | (numbers >= 2**31 - len(tags))).any():
-        raise InputError("the number of a tag must not be negative, and must fit in 32 bits.")
-    free = itertools.count(int(numbers.max(initial=0)) + 1)
-    return [
-        (next(free), key, members) if isinstance(key, str) else (int(key), "", members)
-        for key, members in tags.items()
-    ]
 
 
 def _span(vertices: Array) -> int:
@@ -219,34 +200,3 @@ def _compact(vertices: Array, shells: Shells) -> tuple[Array, Shells]:
     if used.all() and shells.sides.values.dtype == np.int32:
         return vertices, shells
     return vertices[used], shells.renumbered(np.cumsum(used, dtype=np.int32) - 1)
-
-
-def _checked(group: Group, count: int) -> Group:
-    members = np.unique(group.members)
-    if len(members) and not 0 <= members[0] <= members[-1] < count:
-        raise InputError(
-            f"the tag '{group.name or group.number}' has a cell out of range: there are {count},"
-            " counted from 0."
-        )
-    return group._replace(members=members)
-
-
-def _tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Array]:
-    """The sides that each tag names."""
-    result = []
-    for number, name, faces in tags:
-        if not faces.sizes.all() or ((faces.values < 0) | (faces.values >= count)).any():
-            raise InputError(
-                f"the tag '{name or number}' has an empty face or a vertex out of range: there are"
-                f" {count}, counted from 0."
-            )
-        marked = np.zeros(count, dtype=bool)
-        marked[faces.values] = True
-        sides = shells.sides
-        near = np.flatnonzero(np.logical_and.reduceat(marked[sides.values], sides.offsets[:-1]))
-        keys, wanted = fingerprints(sides.take(near)), fingerprints(faces)
-        if strays := np.count_nonzero(~np.isin(wanted, keys)):
-            message = f"{strays} faces of the tag '{name or number}' are no face of any cell"
-            warnings.warn(f"{message}, and were left out.", PviWarning, stacklevel=4)
-        result.append(near[np.isin(keys, wanted)])
-    return result

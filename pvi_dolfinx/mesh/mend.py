@@ -5,24 +5,23 @@ Both faults leave sides unmatched or cells open, so only those are searched.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array, Ragged, dot, length
-from pvi_dolfinx.exceptions import PviWarning, place
+from pvi_dolfinx.exceptions import place
 from pvi_dolfinx.mesh.matching import components, match, rims
 from pvi_dolfinx.mesh.polytopes import face_geometry
 from pvi_dolfinx.mesh.search import bounds, covers, points_in_boxes, round_off
 from pvi_dolfinx.mesh.shells import Shells
 
 TOLERANCE = 1e-4
-"""A vertex lies on something that is nearer than this fraction of its own shortest edge."""
+"""A vertex lies on what is nearer than this fraction of its shortest edge or thinnest cell."""
 
 
-def mend(vertices: Array, shells: Shells, *, quiet: bool) -> tuple[Shells, Array, Array]:
-    """Conforming shells, the face of each of their sides, and the first side of each face."""
+def mend(vertices: Array, shells: Shells) -> tuple[Shells, Array, Array, str]:
+    """Conforming shells, the face of each side, the first side of each face, and what was done."""
     shells, note = _collapse(vertices, shells)
     notes = [note]
     faces, first = match(shells.sides)
@@ -33,23 +32,36 @@ def mend(vertices: Array, shells: Shells, *, quiet: bool) -> tuple[Shells, Array
             if note:
                 notes.append(note)
                 faces, first = match(shells.sides)
-    if any(notes) and not quiet:
-        message = f"the mesh was mended: {'; '.join(filter(None, notes))}."
-        warnings.warn(message, PviWarning, stacklevel=4)
-    return shells, faces, first
+    return shells, faces, first, "; ".join(filter(None, notes))
+
+
+def _thickness(vertices: Array, shells: Shells, cells: Array) -> Array:
+    """For each of the given cells, the mean distance from its middle to its sides' planes."""
+    cells, places = np.unique(cells, return_inverse=True)
+    own = Ragged.from_sizes(np.bincount(shells.owners), np.arange(len(shells.sides))).take(cells)
+    measures, centres, normals = map(
+        np.nan_to_num, face_geometry(vertices, shells.sides.take(own.values))
+    )
+    middles = own.sum(measures[:, None] * centres) / own.sum(measures)[:, None]
+    heights = abs(dot(centres - middles[own.rows], normals))
+    return np.nan_to_num(own.sum(measures * heights) / own.sum(measures))[places]
 
 
 def _reach(vertices: Array, shells: Shells, chosen: Array) -> Array:
     """How far each of the chosen vertices may be from something that it lies on."""
-    a, b = shells.edges()
-    wanted = np.zeros(len(vertices), dtype=bool)
+    wanted, noise = np.zeros(len(vertices), dtype=bool), round_off(vertices)
     wanted[chosen] = True
+    sides, sizes = shells.sides, np.full(len(vertices), np.inf)
+    at = np.flatnonzero(wanted[sides.values])
+    thickness = _thickness(vertices, shells, shells.owners[sides.rows[at]])
+    np.minimum.at(sizes, sides.values[at], thickness)
+    flat = sizes[chosen] <= noise  # Such cells are left as they are, to be refused.
+    a, b = shells.edges()
     near = wanted[a] | wanted[b]
-    a, b, shortest = a[near], b[near], np.full(len(vertices), np.ptp(vertices, axis=0).max())
-    lengths = length(vertices[a] - vertices[b])
-    np.minimum.at(shortest, a, lengths)
-    np.minimum.at(shortest, b, lengths)
-    return TOLERANCE * shortest[chosen] + round_off(vertices)
+    lengths = length(vertices[a[near]] - vertices[b[near]])
+    np.minimum.at(sizes, a[near], lengths)
+    np.minimum.at(sizes, b[near], lengths)
+    return np.where(flat, -noise, TOLERANCE * sizes[chosen] + noise)
 
 
 def _collapse(vertices: Array, shells: Shells) -> tuple[Shells, str]:
@@ -107,29 +119,12 @@ def _hanging_nodes(vertices: Array, shells: Shells, unmatched: Array) -> tuple[A
     inside &= (nodes[node] != keys[edge] // count) & (nodes[node] != keys[edge] % count)
     found = np.flatnonzero(inside)
     found = found[np.lexsort((along[found], edge[found]))]
-    keys, nodes = keys[edge[found]], nodes[node[found]]
-    if len(keys):
-        thin = _in_one_cell(shells.take(np.flatnonzero(closed)), keys, nodes, count)
-        keys, nodes = keys[~thin], nodes[~thin]
-    keys, sizes = np.unique(keys, return_counts=True)
-    return keys, Ragged.from_sizes(sizes, nodes)
+    keys, sizes = np.unique(keys[edge[found]], return_counts=True)
+    return keys, Ragged.from_sizes(sizes, nodes[node[found]])
 
 
 def _edge_keys(a: Array, b: Array, count: int) -> Array:
     return np.minimum(a, b).astype(np.int64) * count + np.maximum(a, b)
-
-
-def _in_one_cell(shells: Shells, edges: Array, nodes: Array, count: int) -> Array:
-    """Whether one cell has both the edge and the node: it is then a thin cell, and no fault."""
-    cells = shells.owners[shells.sides.rows].astype(np.int64)
-    keys = _edge_keys(*shells.edges(), count)
-    order = np.flatnonzero(np.isin(keys, edges))
-    order = order[np.argsort(keys[order])]
-    first, last = (np.searchsorted(keys[order], edges, side) for side in ("left", "right"))
-    spans = Ragged(np.column_stack([first, last]).ravel(), order).take(2 * np.arange(len(edges)))
-    holders = (cells if shells.dim == 3 else cells[::2])[spans.values]
-    shared = np.isin(holders * count + nodes[spans.rows], cells * count + shells.sides.values)
-    return np.bincount(spans.rows[shared], minlength=len(edges)) > 0
 
 
 def _split_edges(vertices: Array, shells: Shells, unmatched: Array) -> tuple[Shells, str]:
@@ -168,7 +163,8 @@ def _tile_faces(vertices: Array, shells: Shells, unmatched: Array) -> tuple[Shel
         return shells, ""  # A face has no area, and its cell is refused for that.
     heights = dot(vertices[faces.values] - centres[faces.rows], normals[faces.rows])
     warp = np.maximum.reduceat(abs(heights), faces.offsets[:-1])
-    margin = warp + TOLERANCE * np.sqrt(measures) + round_off(vertices)
+    sizes = np.minimum(np.sqrt(measures), _thickness(vertices, shells, shells.owners[outer]))
+    margin = warp + TOLERANCE * sizes + round_off(vertices)
     lower, upper = bounds(faces, vertices, vertices)
     large, small = points_in_boxes(centres, lower - margin[:, None], upper + margin[:, None])
     near = abs(dot(centres[small] - centres[large], normals[large])) <= margin[large]

@@ -58,7 +58,7 @@ def read_msh(path: Path) -> Polytopes:
     binary = bool(_BINARY.search(raw))
     sections = _sections(raw if binary else plain(decode(raw)).encode())
     if "MeshFormat" not in sections or "Elements" not in sections:
-        raise InputError("it lacks $MeshFormat or $Elements, so it is truncated or has no mesh.")
+        raise InputError("it lacks $MeshFormat or $Elements: it is truncated, or of version 1.")
     for name, body in sections.items():
         if name == "PhysicalNames":
             lines = re.findall(r'^\s*(\d+(?:[ \t]+\d+[ \t]+".*")?)', decode(body), re.MULTILINE)

@@ -40,8 +40,11 @@ _COUNTS = re.compile(
 )
 _ASCII_ARRAY = re.compile(r"""(<DataArray[^<>]*format\s*=\s*["']ascii["'][^<>]*>)([^<]*)""")
 _LEGACY_NOTES = re.compile(
-    r"#.*|^[ \t]*(?:component_names\n(?:.+\n)*|(?:[!%]|//|(?:metadata|information|name|data)\b).*)",
-    re.IGNORECASE | re.MULTILINE,
+    r"""(?<!\S)\#.* | ^[ \t]* (?:  # Comments; and metadata, to which blank lines matter.
+        (?:[!%]|//).* | metadata[ \t]*$ | information\s+\d+[ \t]*$ | component_names\n(?:.+\n)*
+        | name\s+\S+\s+location\s+\S+\s+data\b.*
+    )""",
+    re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
 
 
@@ -113,7 +116,7 @@ def _elements(content: dict[str, Any]) -> Elements:
     for kinds, at in (((_PIXEL, _VOXEL), 2), ((_VOXEL,), 6)):  # These are not listed in cycles.
         i = corners.offsets[:-1][np.isin(types, kinds)] + at
         corners.values[i], corners.values[i + 1] = corners.values[i + 1], corners.values[i]
-    pairs = {k: v.reshape(-1, 2) for k, v in content["field_data"].items() if v.size % 2 == 0}
+    pairs = {k: v.reshape(-1, 2) for k, v in content["field_data"].items() if v.shape[-1] == 2}
     return Elements(
         content["points"],
         dims,

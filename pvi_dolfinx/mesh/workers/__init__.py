@@ -38,7 +38,7 @@ def run(
         input=pickle.dumps(request),
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "HDF5_USE_FILE_LOCKING": "FALSE"},
+        env=_environment(),
         check=False,
     )
     outcome, result = "failed", "it stopped without a result"
@@ -52,3 +52,9 @@ def run(
         cause = "Correct the geometry." if size is None else "The file is damaged or truncated."
         raise InputError(f"{library} failed: {' '.join(result.split())[:300].rstrip('.')}. {cause}")
     return result
+
+
+def _environment() -> dict[str, str]:
+    """Ours without the launcher's variables, so that a parallel HDF5 does not join the MPI job."""
+    own = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA_"))}
+    return own | {"OPENBLAS_NUM_THREADS": "1", "HDF5_USE_FILE_LOCKING": "FALSE"}
