@@ -1,0 +1,114 @@
+import meshio
+import numpy as np
+import pytest
+from mesh.samples import assert_same, tagged_plate, tagged_solids, tags, unit
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+from pvi_dolfinx.arrays import Ragged
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.build import from_cells
+from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.mesh.readers import read
+from pvi_dolfinx.mesh.writers import write, write_vtu
+
+MESHES = {
+    "intervals": lambda: from_cells([0, 1, 3], [[0, 1], [2, 1]], face_tags={"end": [[2]]}),
+    "plate": tagged_plate,
+    "solids": tagged_solids,
+    "tetrahedra": lambda: from_cells([*np.eye(3), [0, 0, 0], [1, 1, 1]], [range(4), [0, 1, 2, 4]]),
+    "polygons": lambda: unit("voronoi", 3, 2),
+    "polyhedra": lambda: unit("voronoi", 2, 3),
+}
+WITH_TAGS = (".vtu", ".vtk", ".msh", ".xdmf")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [
+        *((name, suffix) for name in ("intervals", "plate", "solids") for suffix in WITH_TAGS),
+        *(("polygons", suffix) for suffix in (".vtu", ".typ2", ".off", ".obj")),
+        *(("polyhedra", suffix) for suffix in (".vtk", ".ele")),
+        *((name, ".node") for name in ("solids", "tetrahedra")),
+    ],
+)
+def test_reads_back(tmp_path, name, suffix):
+    mesh, path = MESHES[name](), tmp_path / f"mesh.1{suffix}"
+    write(path, mesh)
+    again = read(path)
+    assert_same(again, mesh)
+    assert suffix not in WITH_TAGS or tags(again) == tags(mesh)
+
+
+def test_obj_keeps_cell_tags(tmp_path):
+    write(tmp_path / "a.obj", tagged_plate())
+    found = {g.name or g.number: g.members.tolist() for g in read(tmp_path / "a.obj").cell_groups}
+    assert found == {"béton_armé": [0], 7: [1, 2], "all": [0, 1, 2]}
+
+
+def test_solids_are_positively_oriented(tmp_path):
+    write(tmp_path / "a.msh", tagged_solids())
+    found = meshio.read(tmp_path / "a.msh", "gmsh")
+    for kind, axes in {"hexahedron": [1, 3, 4], "pyramid": [1, 3, 4], "tetra": [1, 2, 3]}.items():
+        (x,) = found.points[found.cells_dict[kind]]
+        assert np.linalg.det(x[axes] - x[0]) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "cause"),
+    [
+        ("polygons", "a.msh", "general polygon"),
+        ("polyhedra", "a.xdmf", "general polygon or polyhedron"),
+        ("solids", "a.off", "holds 2D"),
+        ("plate", "a.ele", "holds 3D"),
+        ("plate", "a.vtx", "unknown mesh format"),
+        ("plate", "absent/a.vtu", "cannot be written"),
+        ("plate", "absent/a.xdmf", "cannot be written"),
+    ],
+)
+def test_refusals(tmp_path, name, file, cause):
+    with pytest.raises(InputError, match=cause):
+        write(tmp_path / file, MESHES[name]())
+    assert not list(tmp_path.iterdir())
+
+
+def read_with_vtk(path):
+    reader, sizes = vtkXMLUnstructuredGridReader(), vtkCellSizeFilter()
+    reader.AddObserver("ErrorEvent", lambda *_: path.unlink())
+    reader.SetFileName(str(path))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    assert path.exists()
+    return sizes.GetOutput()
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_fields_as_vtk_sees_them(tmp_path, name):
+    mesh = MESHES[name]()
+    u, flux = mesh.vertices[:, 0], np.outer(mesh.measures, [1, 2, 3])
+    write_vtu(tmp_path / "a.vtu", mesh, {"u − <ψ>": u}, {"flux": flux})
+    grid = read_with_vtk(tmp_path / "a.vtu")
+    assert (np.array(grid.GetPointData().GetArray("u − <ψ>")) == u).all()
+    assert (np.array(grid.GetCellData().GetArray("flux")) == flux).all()
+    measures = np.array(grid.GetCellData().GetArray(["Length", "Area", "Volume"][mesh.dim - 1]))
+    for k in range(len(mesh.cells)):
+        if grid.GetCellType(k) == 42:
+            measures[k] = enclosed_volume(grid.GetCell(k))
+    np.testing.assert_allclose(measures, mesh.measures, rtol=1e-12)
+
+
+def enclosed_volume(cell):
+    """Positive if the faces point outward."""
+    faces = [
+        np.array(cell.GetFace(i).GetPoints().GetData()) for i in range(cell.GetNumberOfFaces())
+    ]
+    return sum(np.cross(x, np.roll(x, -1, axis=0)).sum(axis=0) @ x[0] for x in faces) / 6
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_no_cells(tmp_path, dim):
+    nothing, points = Ragged(np.zeros(1, int), np.zeros(0, np.int32)), np.zeros((0, dim))
+    mesh = Polytopes(points, nothing, nothing, points, nothing.values)
+    write_vtu(tmp_path / "a.vtu", mesh, {"u": np.zeros(0)}, {"flux": np.zeros((0, 3))})
+    assert read_with_vtk(tmp_path / "a.vtu").GetNumberOfCells() == 0
