@@ -1,8 +1,18 @@
+"""Where each public name is defined."""
+
+# ruff: noqa: F401
 from pvi_dolfinx.analysis import theory
-from pvi_dolfinx.analysis.answers import *
+from pvi_dolfinx.analysis.answers import boundary_flux, flux, free_boundary, probe, probe_line
 from pvi_dolfinx.analysis.norms import errors
-from pvi_dolfinx.mesh.load import *
-from pvi_dolfinx.methods import *
-from pvi_dolfinx.problem.definition import *
+from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.load import load_mesh, mesh_from_arrays
+from pvi_dolfinx.methods import HMM, P1, CrouzeixRaviart, GradientDiscretisation, LumpedP1
+from pvi_dolfinx.methods.element import FiniteElement
+from pvi_dolfinx.output.pictures import plot
+from pvi_dolfinx.output.series import TimeSeries
+from pvi_dolfinx.problem.definition import Boundary, ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.runs.solve import Solution, solve
+from pvi_dolfinx.runs.study import Study, study
 from pvi_dolfinx.scheme.loop import march
+from pvi_dolfinx.scheme.step import Step

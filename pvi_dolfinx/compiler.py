@@ -13,7 +13,8 @@ from pathlib import Path
 
 from pvi_dolfinx.exceptions import InputError
 
-_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_FLAGS = ("-O2", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_TUNINGS = (["-march=native", "-mprefer-vector-width=256"], ["-march=native"], [])  # best first
 
 
 def command() -> list[str]:
@@ -28,7 +29,10 @@ def cache_folder() -> Path:
 @functools.cache
 def library(source: str) -> ctypes.CDLL:
     """Compile `source` for this processor, or find it in the cache. Ranks may race safely."""
-    name = hashlib.sha256(f"{source}{_FLAGS}{_processor()}".encode()).hexdigest()[:24] + ".so"
+    name = (
+        hashlib.sha256(f"{source}{_FLAGS}{_TUNINGS}{_processor()}".encode()).hexdigest()[:24]
+        + ".so"
+    )
     try:
         return ctypes.CDLL(str(cache_folder() / name))
     except OSError:
@@ -36,11 +40,11 @@ def library(source: str) -> ctypes.CDLL:
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache_folder()) as folder:
-            built = _compile(source, Path(folder, name))
+            built = build(source, Path(folder, name))
             return ctypes.CDLL(str(built.replace(cache_folder() / name)))
     except OSError:  # no cache to write to, as for an arbitrary user in a container
         with tempfile.TemporaryDirectory() as folder:
-            return ctypes.CDLL(str(_compile(source, Path(folder, name))))
+            return ctypes.CDLL(str(build(source, Path(folder, name))))
 
 
 def _processor() -> str:
@@ -49,8 +53,8 @@ def _processor() -> str:
     return platform.machine() + (features[0] if features else platform.node())
 
 
-def _compile(source: str, target: Path) -> Path:
-    for tuning in (["-march=native"], []):
+def build(source: str, target: Path) -> Path:
+    for tuning in _TUNINGS:
         call = [*command(), *_FLAGS, *tuning, "-x", "c", "-", "-o", str(target), "-lm"]
         try:
             run = subprocess.run(call, input=source, text=True, capture_output=True, check=False)

@@ -55,8 +55,12 @@ def positive(name: str, value: object) -> float:
 
 def count(name: str, value: object, most: int) -> int:
     """`value`, if it is a whole number from 1 to `most`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not (
-        1 <= float(value) <= most and float(value).is_integer()
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not (1 <= float(value) <= most and float(value).is_integer())
     ):
-        raise InputError(f"{name}: {value!r} is out of range. Give a whole number from 1 to {most}.")
+        raise InputError(
+            f"{name}: {value!r} is out of range. Give a whole number from 1 to {most}."
+        )
     return int(float(value))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 
@@ -103,6 +104,14 @@ class Layout:
     def global_indices(self) -> Array:
         return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
 
+    def moved(self, places: Array, owned: int) -> Layout:
+        """The same exchanges for vectors that hold entry i at `places[i]`, owned ones below `owned`."""
+        result = copy(self)
+        result.owned, result.size = owned, owned + len(self.ghosts)
+        result._ghosted = [(rank, places[entries]) for rank, entries in self._ghosted]
+        result._shared = [(rank, places[entries]) for rank, entries in self._shared]
+        return result
+
     def forward(self, x: Array) -> Array:
         """Copy owners' values to their ghosts, in place."""
         for entries, values in self._exchange(x, self._shared, self._ghosted):
@@ -125,6 +134,8 @@ class Layout:
     def _exchange(
         self, x: Array, out: list[tuple[int, Array]], into: list[tuple[int, Array]]
     ) -> list[tuple[Array, Array]]:
+        if not out and not into:
+            return []
         received = [(entries, np.empty(len(entries), x.dtype)) for _, entries in into]
         requests = [
             self.comm.Irecv(buffer, rank, _TAG)
@@ -158,7 +169,9 @@ def number(
         """The least offer of any rank for each key, agreed at the rank that the key hashes to."""
         best = np.full(len(distinct), np.iinfo(np.int64).max)
         np.minimum.at(best, inverse, np.concatenate(comm.alltoall([offers[r] for r in routes])))
-        answers = comm.alltoall(np.split(best[inverse], np.cumsum([len(h) for h in heard[:-1]], dtype=int)))
+        answers = comm.alltoall(
+            np.split(best[inverse], np.cumsum([len(h) for h in heard[:-1]], dtype=int))
+        )
         offers[np.concatenate(routes)] = np.concatenate(answers)
         return offers
 

@@ -72,7 +72,9 @@ def free_boundary(step: Step) -> Array:
         layout.combine(np.bincount(nodes, w, layout.size).astype(np.float64))[nodes]
         for w in (D.function(corners) @ step.touching, None)
     )
-    pieces = level_set(on_simplices(mesh, sums / counts - (0.5 - 1e-9)), on_simplices(mesh, corners.x))
+    pieces = level_set(
+        on_simplices(mesh, sums / counts - (0.5 - 1e-9)), on_simplices(mesh, corners.x)
+    )
     pieces = pieces[simplex_measures(pieces) > (1e-7 * mesh.h) ** (mesh.dim - 1) / 2]
     pieces = np.concatenate(mesh.comm.allgather(pieces))
     return pieces[np.lexsort(pieces.mean(axis=1).T)]
@@ -85,7 +87,9 @@ def boundary_flux(step: Step, where: Any = None) -> float:
     """
     mesh, fluxes = step.method.mesh, step.face_fluxes
     if where is not None:
-        fluxes = fluxes[Region("boundary_flux", where, step.problem.names).on_boundary(face_centres(mesh))]
+        fluxes = fluxes[
+            Region("boundary_flux", where, step.problem.names).on_boundary(face_centres(mesh))
+        ]
     return total(mesh.comm, fluxes.sum())
 
 
@@ -118,5 +122,7 @@ def _coordinates(points: Any, dim: int) -> Array:
         x = np.full((1, 1), np.nan)
     x = x.reshape(-1, dim) if x.size == 0 or (dim == 1 and x.ndim < 2) else np.atleast_2d(x)
     if x.ndim > 2 or x.shape[1] < dim or x[:, dim:].any() or not np.isfinite(length(x)).all():
-        raise InputError(f"probe: {points!r:.80} are not {dim}D points. Give {dim} coordinate(s) each.")
+        raise InputError(
+            f"probe: {points!r:.80} are not {dim}D points. Give {dim} coordinate(s) each."
+        )
     return x[:, :dim]

@@ -83,7 +83,11 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
         gradient = field.gradient(D.mesh.dim)
         l2 = function_distance(D, u, lambda p: field(p, t))
         h1 = gradient_distance(D, u, lambda p: gradient(p, t))
-        values, slopes, nodal = field(centres, t), gradient(centres, t), Nodes(D, D.bounded)(field, t)
+        values, slopes, nodal = (
+            field(centres, t),
+            gradient(centres, t),
+            Nodes(D, D.bounded)(field, t),
+        )
     return {
         "l2": l2.relative,
         "h1": h1.relative,

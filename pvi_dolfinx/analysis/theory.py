@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -70,7 +70,9 @@ def W_D(D: GradientDiscretisation, omega: Any, t: float = 0.0) -> float:
     """max |∫ ∇_D v·ω + Π_D v div ω| / ‖∇_D v‖, which is √(rᵀA⁻¹r) for the integrals r."""
     field, d = Field("omega", omega, "vector"), D.mesh.dim
     partials = [Field("omega", field.datum.derivative(i), "vector") for i in range(d)]
-    r = _tested(D, lambda p: sum(f(p, t)[:, i] for i, f in enumerate(partials)), lambda p: field(p, t))
+    r = _tested(
+        D, lambda p: sum(f(p, t)[:, i] for i, f in enumerate(partials)), lambda p: field(p, t)
+    )
     with _riesz(ObstacleProblem(), D) as solve:
         v = solve(r)
     return math.sqrt(abs(D.layout.dot(v, D.layout.reverse(r))))
@@ -80,7 +82,9 @@ def I_D0(problem: ObstacleProblem, D: GradientDiscretisation) -> float:
     """‖u_ini − Π_D J_D u_ini‖, with J_D u_ini moved into K_D as the scheme does."""
     system, initial = System(problem, D), problem.fields.get("initial")
     u = system.convex_set.initial(initial, system.bounds(0.0))
-    return function_distance(D, u, lambda p: initial(p, 0.0) if initial else np.zeros(len(p))).absolute
+    return function_distance(
+        D, u, lambda p: initial(p, 0.0) if initial else np.zeros(len(p))
+    ).absolute
 
 
 def e_DP(step: Step) -> float:
@@ -107,7 +111,9 @@ def obstacle_error(D: GradientDiscretisation, obstacle: Any, t: float = 0.0) -> 
     return function_distance(D, finite, target).absolute
 
 
-def theorem_norms(problem: ObstacleProblem, D: GradientDiscretisation, **options: Any) -> dict[str, float]:
+def theorem_norms(
+    problem: ObstacleProblem, D: GradientDiscretisation, **options: Any
+) -> dict[str, float]:
     """Run `march` with these options, and measure what the error theorem bounds.
 
     Returns:
@@ -126,7 +132,9 @@ def theorem_norms(problem: ObstacleProblem, D: GradientDiscretisation, **options
     return {"max_l2": worst, "l2_h1": math.sqrt(squares), "e_DP": interpolation}
 
 
-def indicators(problem: ObstacleProblem, D: GradientDiscretisation, **options: Any) -> dict[str, float]:
+def indicators(
+    problem: ObstacleProblem, D: GradientDiscretisation, **options: Any
+) -> dict[str, float]:
     """All of these that the problem has the data for, with φ = ū(T) and ω = ∇ū(T)."""
     fields, t = problem.fields, problem.final_time or 0.0
     result = {"C_D": C_D(D)}
@@ -156,7 +164,9 @@ def _tested(D: GradientDiscretisation, f: Callable[..., Any], omega: Callable[..
 
 
 @contextmanager
-def _riesz(problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0) -> Iterator[Callable[[Array], Array]]:
+def _riesz(
+    problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0
+) -> Iterator[Callable[[Array], Array]]:
     """A function that solves the steady problem for a further load, given by rank like `load`."""
     system, zero, n = System(problem, D), np.zeros(D.layout.size), D.layout.owned
     posed = system.pose(Stencil(t, 0.0, zero, np.array([t]), np.ones(1)), zero)
@@ -167,7 +177,5 @@ def _riesz(problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0) 
         u = solver.solve(replace(posed, b=b), posed.previous, zero)[0]
         return D.layout.forward(system.constrained(u))
 
-    try:
+    with closing(solver):
         yield solve
-    finally:
-        solver.destroy()

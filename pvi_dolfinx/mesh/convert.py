@@ -98,7 +98,9 @@ def _cycles(quads: Array, keys: Array) -> Array:
     cycles = quads[:, [0, 1, 3, 2]]
     start = keys[cycles].argmin(axis=1)
     cycles = np.take_along_axis(cycles, (start[:, None] + np.arange(4)) % 4, axis=1)
-    return np.where((keys[cycles[:, 1]] < keys[cycles[:, 3]])[:, None], cycles, cycles[:, [0, 3, 2, 1]])
+    return np.where(
+        (keys[cycles[:, 1]] < keys[cycles[:, 3]])[:, None], cycles, cycles[:, [0, 3, 2, 1]]
+    )
 
 
 def _centred(mesh: Polytopes) -> Polytopes:

@@ -59,17 +59,21 @@ def load_mesh(
     if isinstance(source, dolfinx.mesh.Mesh):
         return from_dolfinx(source, cell_tags, facet_tags)
     if hasattr(source, "physical_groups"):
-        return from_dolfinx(source.mesh, source.cell_tags, source.facet_tags, source.physical_groups)
+        return from_dolfinx(
+            source.mesh, source.cell_tags, source.facet_tags, source.physical_groups
+        )
     corners = None if box is None else as_box(box)
     if family := parse_family(source):
-        return _generate(*family, np.array([[0.0, 0], [1, 1]]) if corners is None else corners, comm, seed)
+        return _generate(
+            *family, np.array([[0.0, 0], [1, 1]]) if corners is None else corners, comm, seed
+        )
     if fit and corners is None:
         raise InputError("there is no box to fit the mesh to. Give `box`, or do not ask for a fit.")
     return _distribute(comm, lambda: _read(source, corners, fit))
 
 
 def mesh_from_arrays(
-    vertices: npt.ArrayLike | None,
+    vertices: Any,
     cells: Any,
     *,
     cell_tags: Mapping[Tag, Any] | None = None,
@@ -89,6 +93,13 @@ def mesh_from_arrays(
     return _distribute(
         comm, lambda: build.from_cells(vertices, cells, cell_tags=cell_tags, face_tags=face_tags)
     )
+
+
+def read_whole(source: str, box: npt.ArrayLike | None) -> Polytopes:
+    """A file or a family, undistributed, on the calling rank."""
+    if parse_family(source):
+        return load_mesh(source, box, comm=MPI.COMM_SELF).polytopes
+    return readers.read(Path(source))
 
 
 def as_box(box: Any) -> Array:
@@ -118,7 +129,9 @@ def parse_family(source: object) -> tuple[str, int] | None:
             raise unknown("mesh family", name, known)
         return None
     if not re.fullmatch(r"[0-9]{1,18}", size) or int(size) < 1:
-        raise InputError(f"mesh '{source}': give a whole number of cells a side, as in '{name}:16'.")
+        raise InputError(
+            f"mesh '{source}': give a whole number of cells a side, as in '{name}:16'."
+        )
     return name, int(size)
 
 
@@ -173,7 +186,9 @@ def _read(source: Any, box: Array | None, fit: bool) -> Polytopes:
     lower, upper = whole.vertices.min(axis=0), whole.vertices.max(axis=0)
     if fit:
         stretch = (box[1] - box[0]) / (upper - lower)
-        vertices, centres = (box[0] + (x - lower) * stretch for x in (whole.vertices, whole.centres))
+        vertices, centres = (
+            box[0] + (x - lower) * stretch for x in (whole.vertices, whole.centres)
+        )
         return replace(whole, vertices=vertices, centres=centres)
     if (abs(box - [lower, upper]) > 1e-2 * (box[1] - box[0])).any():
         warnings.warn(

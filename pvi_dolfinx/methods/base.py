@@ -37,6 +37,7 @@ class GradientDiscretisation(ABC):
         eliminable: Unknowns that are not coupled to one another, for a solver to eliminate.
         space: The DOLFINx space in which results are handed out.
         shown: The unknown behind each degree of freedom of `space`.
+        weights: ∫ Π_D e_i for each unknown; `prepare` sets it.
     """
 
     name: ClassVar[str]
@@ -48,6 +49,7 @@ class GradientDiscretisation(ABC):
     eliminable: Array
     space: Any
     shown: Array
+    weights: Array
 
     def __init__(self, mesh: Any) -> None:
         self.mesh: Mesh = load_mesh(mesh)
@@ -87,22 +89,18 @@ class GradientDiscretisation(ABC):
         """How many unknowns there are on all ranks, those on the boundary included."""
         return self.layout.total
 
-    @cached_property
-    def weights(self) -> Array:
-        """∫ Π_D e_i for each unknown. Collective on first use."""
-        result = np.zeros(self.layout.size)
-        for points, w in self.quadrature(self.degree + self.gradient_degree, gradient=False):
-            add_transposed(result, self.function(points), w.ravel())
-        return self.layout.combine(result)
-
-    @cached_property
-    def blank(self) -> Any:
-        """A Function to copy: unlike a new one, a copy needs no communication."""
-        return dolfinx.fem.Function(self.space)
+    def prepare(self) -> None:
+        """Make what steps need, so that reading a step needs no communication. Collective."""
+        if not hasattr(self, "weights"):
+            weights = np.zeros(self.layout.size)
+            for points, w in self.quadrature(self.degree + self.gradient_degree, gradient=False):
+                add_transposed(weights, self.function(points), w.ravel())
+            self.weights = self.layout.combine(weights)
+            self._blank = dolfinx.fem.Function(self.space)  # to copy; a new one would communicate
 
     def as_function(self, values: Array, name: str) -> Any:
         """A vector of unknowns as a new DOLFINx Function."""
-        result = self.blank.copy()
+        result = self._blank.copy()
         result.x.array[:], result.name = values[self.shown], name
         return result
 

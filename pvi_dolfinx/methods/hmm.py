@@ -38,10 +38,14 @@ class HMM(GradientDiscretisation):
         self.space = dolfinx.fem.functionspace(mesh.dolfinx, ("DG", 0))
         self._number_unknowns()
         self.x = np.zeros((self.layout.size, mesh.dim))
-        self.x[self._cells], self.x[self._faces] = polytopes.centres, polytopes.face_geometry.centres
+        self.x[self._cells], self.x[self._faces] = (
+            polytopes.centres,
+            polytopes.face_geometry.centres,
+        )
         self.bounded = np.ones(self.layout.size, dtype=bool)
         self.bounded[self._faces] = False
         self.eliminable = self.bounded
+        self.prepare()
 
     def _number_unknowns(self) -> None:
         """Put each cell just after its new faces, and take DOLFINx's ghost cells as ghosts."""
@@ -50,7 +54,9 @@ class HMM(GradientDiscretisation):
         start = offsets(mesh.comm, len(cells))[mesh.comm.rank]
         first = np.empty(len(mesh.polytopes.faces), dtype=np.int64)
         first[cells.values[::-1]] = cells.rows[::-1]
-        order = np.argsort(np.concatenate([first, np.arange(len(cells) + len(ghosts))]), kind="stable")
+        order = np.argsort(
+            np.concatenate([first, np.arange(len(cells) + len(ghosts))]), kind="stable"
+        )
         keys = [2 * mesh.part.face_keys + 1, 2 * (start + np.arange(len(cells))), 2 * ghosts]
         on_cut = cells.sum(mesh.part.cut[cells.values].astype(np.int32)) > 0
         shared = np.concatenate([mesh.part.cut, on_cut, np.ones(len(ghosts), dtype=bool)])
@@ -59,7 +65,9 @@ class HMM(GradientDiscretisation):
         places[order] = places.copy()
         self._faces, self._cells, ghosts = np.split(places, [len(first), len(first) + len(cells)])
         self.shown = np.empty(len(mesh.parents) + len(ghosts), dtype=np.int32)
-        self.shown[self.space.dofmap.list[:, 0]] = np.concatenate([self._cells[mesh.parents], ghosts])
+        self.shown[self.space.dofmap.list[:, 0]] = np.concatenate(
+            [self._cells[mesh.parents], ghosts]
+        )
 
     def function(self, points: Points) -> sp.csr_array:
         """Π_D u = u_K on K."""

@@ -26,7 +26,9 @@ class LumpedP1(P1):
     def quadrature(
         self, degree: int, *, function: bool = True, gradient: bool = True
     ) -> Iterator[Quadrature]:
-        return host_quadrature(self.mesh, (_dual_rule if function else host_rule)(self.mesh, degree))
+        return host_quadrature(
+            self.mesh, (_dual_rule if function else host_rule)(self.mesh, degree)
+        )
 
 
 def _dual_rule(mesh: Mesh, degree: int) -> Rule:

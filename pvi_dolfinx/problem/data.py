@@ -26,7 +26,9 @@ _CACHED = 1 << 14  # points that numpy's temporaries hold without leaving the pr
 class Datum(ABC):
     """Values have the points along their first axis. All methods are collective."""
 
-    pointwise = True  # whether a value depends on the point alone, and not on the side it is seen from
+    pointwise = (
+        True  # whether a value depends on the point alone, and not on the side it is seen from
+    )
     constant = False  # whether it is constant on each cell
 
     @abstractmethod

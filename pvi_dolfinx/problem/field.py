@@ -118,7 +118,9 @@ def _refuse(bad: Array, values: Array, points: Points, t: float, fault: str, men
     if bad.any():
         i = np.unravel_index(bad.argmax(), bad.shape)[0]
         value = str(values[i].tolist()).replace("nan", "NaN")
-        raise InputError(f"the value {value} at x = {place(points.x[i])}, t = {t:g} {fault}. {mend}")
+        raise InputError(
+            f"the value {value} at x = {place(points.x[i])}, t = {t:g} {fault}. {mend}"
+        )
 
 
 def _check_tensor(values: Array, points: Points, t: float) -> None:

@@ -26,12 +26,23 @@ SETTINGS = (
     *("tolerance", "steady_tolerance", "output_times", "probes", "petsc_options"),
 )
 _DATA = [f.name for f in dataclasses.fields(ObstacleProblem) if f.init and f.name != "defaults"]
-_NUMBERS = ("box", "final_time", "steps", "times", "tolerance", "steady_tolerance", "output_times", "probes")
+_NUMBERS = (
+    "box",
+    "final_time",
+    "steps",
+    "times",
+    "tolerance",
+    "steady_tolerance",
+    "output_times",
+    "probes",
+)
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " "})
 _MESH_LINE = re.compile(r"""(\s*mesh\s*=\s*)(["'])(.*?)\2(.*)""", re.I)
 
 
-def load_problem(source: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> ObstacleProblem:
+def load_problem(
+    source: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> ObstacleProblem:
     """Read a problem file, or a built-in problem by its name. Collective.
 
     The file's mesh, method, steps and the like are in the result's `defaults`.
@@ -60,7 +71,9 @@ def _find(source: str) -> tuple[Path, str]:
         raise unknown("problem (no such file or built-in)", source, built_in())
     raw = read_bytes(path, MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: a problem file may have {MAX_BYTES} bytes. Is it the right file?")
+        raise InputError(
+            f"{path}: a problem file may have {MAX_BYTES} bytes. Is it the right file?"
+        )
     return path, decode(raw)
 
 
@@ -83,7 +96,9 @@ def _table(text: str) -> dict[str, Any]:
         if key not in (*_DATA, *SETTINGS):
             raise unknown("key", key, [*_DATA, *SETTINGS])
     if isinstance(table.get("boundary"), list):
-        table["boundary"] = [_lower_keys(b) if isinstance(b, dict) else b for b in table["boundary"]]
+        table["boundary"] = [
+            _lower_keys(b) if isinstance(b, dict) else b for b in table["boundary"]
+        ]
     definitions = table.get("define", {})
     if isinstance(definitions, dict):
         for key in (definitions.keys() & {*_DATA, *SETTINGS}) - _used(table):

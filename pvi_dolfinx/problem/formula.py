@@ -23,7 +23,9 @@ _TOKEN = re.compile(
     r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|[<>=!]=|\S"
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_BINDING = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8} | dict.fromkeys(_COMPARISONS, 4)
+_BINDING = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8} | dict.fromkeys(
+    _COMPARISONS, 4
+)
 _ALIASES = {"**": "^", "ln": "log", "minimum": "min", "maximum": "max"} | {
     "arc" + name[1:]: name for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
 }
@@ -56,7 +58,10 @@ def define(definitions: Mapping[str, str | float], base: Mapping[str, Node]) -> 
             raise InputError(f"define: '{name}' is reserved or is not a name. Choose another.")
     everything = {**base, **texts}
     needs = {
-        name: {_spelling(w, everything) for w in set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()", text))}
+        name: {
+            _spelling(w, everything)
+            for w in set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()", text))
+        }
         for name, text in texts.items()
     }
     try:
@@ -81,7 +86,9 @@ def derivative(root: Node, variable: str) -> Node:
         elif args:
             for arg, partial in zip(args, OPERATIONS[str(node.op)].partials, strict=True):
                 if slopes[arg].op != 0.0 and partial != "0":
-                    term = call("*", parse(partial, dict(zip("ab", args, strict=False))), slopes[arg])
+                    term = call(
+                        "*", parse(partial, dict(zip("ab", args, strict=False))), slopes[arg]
+                    )
                     slope = term if slope.op == 0.0 else call("+", slope, term)
         slopes[node] = slope
     return slopes[root]
@@ -158,7 +165,9 @@ class _Parser:
         while self.tokens[-1].text == ",":
             comma = self.tokens.pop().start
             before, after = self.text[max(comma - 30, 0) : comma], self.text[comma + 1 : comma + 30]
-            doubtful |= bool(re.search(r"(?<![\w.])\d+$", before) and re.match(r"\d+(?![\d.])", after))
+            doubtful |= bool(
+                re.search(r"(?<![\w.])\d+$", before) and re.match(r"\d+(?![\d.])", after)
+            )
             args.append(self.expression(0))
         self.expect(")")
         count = len(OPERATIONS[token.op].partials)

@@ -12,6 +12,7 @@ _LOOP = """#include <math.h>
 void add(long n, const double *restrict x, const double *restrict given, double weight,
          double *restrict sum) {{
   {constants}
+#pragma omp simd
   for (long i = 0; i < n; i++) {{
     {body}
     sum[i] += weight * v{result};
@@ -30,11 +31,15 @@ class Kernel:
             if node.op in ("x", "y", "z")[:dim]:
                 lines[node] = f"x[{dim} * i + {'xyz'.index(str(node.op))}]"
             elif any(a in lines for a in node.args):
-                lines[node] = OPERATIONS[str(node.op)].c.format(*(f"v{index[a]}" for a in node.args))
+                lines[node] = OPERATIONS[str(node.op)].c.format(
+                    *(f"v{index[a]}" for a in node.args)
+                )
         needed = dict.fromkeys([root, *(a for node in lines for a in node.args)])
         self._given = [node for node in needed if node not in lines]
         source = _LOOP.format(
-            constants=" ".join(f"double v{index[n]} = given[{k}];" for k, n in enumerate(self._given)),
+            constants=" ".join(
+                f"double v{index[n]} = given[{k}];" for k, n in enumerate(self._given)
+            ),
             body="\n    ".join(f"double v{index[n]} = {code};" for n, code in lines.items()),
             result=index[root],
         )

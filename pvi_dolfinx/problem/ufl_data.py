@@ -51,7 +51,9 @@ class UflDatum(Datum):
     def __call__(self, points: Points, t: float) -> Array:
         known: dict[Any, Any] = {}
         with np.errstate(all="ignore"):
-            values = [self._value(c, points, known) * np.ones(len(points)) for c in self._components]
+            values = [
+                self._value(c, points, known) * np.ones(len(points)) for c in self._components
+            ]
         return np.stack(values, axis=1).reshape(len(points), *self.expression.ufl_shape)
 
     def derivative(self, axis: int) -> Datum:
@@ -60,7 +62,9 @@ class UflDatum(Datum):
         return UflDatum(self.expression.dx(axis))
 
     def stamp(self, t: float) -> Hashable:
-        sums = [total(f.function_space.mesh.comm, zlib.crc32(f.x.array.data)) for f in self._functions]
+        sums = [
+            total(f.function_space.mesh.comm, zlib.crc32(f.x.array.data)) for f in self._functions
+        ]
         return (*sums, *(c.value.tobytes() for c in self._constants))
 
     def _value(self, e: Any, points: Points, known: dict[Any, Any]) -> Any:
@@ -106,12 +110,16 @@ def _evaluate(function: Any, points: Points) -> Array:
     x = np.pad(points.x, ((0, 0), (0, 3 - points.mesh.dim))).astype(mesh.geometry.x.dtype)
 
     def at(x: Array, cells: Array) -> Array:
-        return function.eval(x, cells, tol=1e-10).reshape(-1, size) if len(x) else np.zeros((0, size))
+        return (
+            function.eval(x, cells, tol=1e-10).reshape(-1, size) if len(x) else np.zeros((0, size))
+        )
 
     function.x.scatter_forward()
     if mesh is points.mesh.dolfinx:
         return at(x, points.hosts)
-    padding = 1e-6 * largest(mesh.comm, np.ptp(mesh.geometry.x, axis=0) if len(mesh.geometry.x) else x[:0])
+    padding = 1e-6 * largest(
+        mesh.comm, np.ptp(mesh.geometry.x, axis=0) if len(mesh.geometry.x) else x[:0]
+    )
     found = dolfinx.geometry.determine_point_ownership(mesh, x, padding)
     with collective(comm):
         if (found.src_owner < 0).any():

@@ -30,7 +30,9 @@ class Bounds(NamedTuple):
 class ConvexSet:
     """Bounds are sampled at Dirichlet unknowns too, to check the data there. Collective."""
 
-    def __init__(self, problem: ObstacleProblem, D: GradientDiscretisation, boundaries: Boundaries) -> None:
+    def __init__(
+        self, problem: ObstacleProblem, D: GradientDiscretisation, boundaries: Boundaries
+    ) -> None:
         self._D, self._signorini, self._fixed = D, boundaries.signorini, boundaries.fixed
         self._obstacles: list[tuple[Field, Nodes]] = []
         for key in ("obstacle", "upper_obstacle"):
@@ -43,7 +45,9 @@ class ConvexSet:
         self.fields = [field for field, _ in self._obstacles + self._signorini]
 
     def __call__(self, t: float) -> Bounds:
-        obstacles = self._tightest(self._obstacles, t, *(np.full(len(self._fixed), v) for v in NO_BOUND.values()))
+        obstacles = self._tightest(
+            self._obstacles, t, *(np.full(len(self._fixed), v) for v in NO_BOUND.values())
+        )
         lower, upper = self._tightest(self._signorini, t, *obstacles)
         if len({field.kind for field in self.fields}) == 2:
             slack = _ROUND_OFF * self._size(np.clip(0, lower, upper)) + self._noise(lower, upper)
@@ -80,7 +84,9 @@ class ConvexSet:
         nearest = np.clip(u, bounds.lower, bounds.upper)
         if self._size(nearest - u) > 0:
             nodal = Nodes(D, nearest != u)(field, 0.0)
-            miss = np.where(nearest != u, abs(np.clip(nodal, bounds.lower, bounds.upper) - nodal), 0)
+            miss = np.where(
+                nearest != u, abs(np.clip(nodal, bounds.lower, bounds.upper) - nodal), 0
+            )
             exact = all(f.datum.pointwise for f in (field, *self.fields))
             share = _ROUND_OFF if exact else min(D.mesh.h / D.mesh.extent, 0.1)
             if worst := self._worst(miss, share * max(self._size(nearest), self._size(u))):
@@ -93,7 +99,9 @@ class ConvexSet:
         return nearest
 
     @staticmethod
-    def _tightest(terms: list[tuple[Field, Nodes]], t: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def _tightest(
+        terms: list[tuple[Field, Nodes]], t: float, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
         for field, nodes in terms:
             values = nodes(field, t, NO_BOUND[field.kind])
             if field.kind == "lower bound":
@@ -113,5 +121,7 @@ class ConvexSet:
         """The largest miss on any rank and its place, if it exceeds the slack."""
         layout, x = self._D.layout, self._D.x
         i = int(miss[: layout.owned].argmax()) if layout.owned else None
-        worst = max(layout.comm.allgather((0.0, "") if i is None else (float(miss[i]), place(x[i]))))
+        worst = max(
+            layout.comm.allgather((0.0, "") if i is None else (float(miss[i]), place(x[i])))
+        )
         return worst if worst[0] > slack else None

@@ -17,6 +17,7 @@ from pvi_dolfinx.problem.formula import parse
 ORDERS = {"euler": 1, "bdf2": 2}
 MAX_STEPS = 10**8
 _SAME = 1e-12  # times closer than this share of the final time are one level
+_LONGEST = 0.05  # of the final time, so that a controlled step does not leap over a change in data
 _SHORTEST = 1e-9  # a controlled step of this share of the final time passes, as at a jump in data
 
 
@@ -29,6 +30,8 @@ class State:
         times: The last few levels, newest first.
         values: The unknowns at those levels.
         sides: The contact sets: 1 on a lower bound, −1 on an upper one, else 0.
+        forces: A u − b at the last level.
+        slack: The gap that the solver's tolerance leaves undecided, which counts as contact.
         proposal: The next step size that the error control wants; 0 if it has not begun.
         scale: The norm of u against which it measures errors.
     """
@@ -37,6 +40,8 @@ class State:
     times: tuple[float, ...]
     values: tuple[Array, ...]
     sides: Array
+    forces: Array
+    slack: float
     proposal: float = 0.0
     scale: float = 0.0
 
@@ -89,7 +94,9 @@ class Clock:
         elif final_time is None:
             levels = np.zeros(1)
         else:
-            steps = _step_count(dt, final_time, h) if dt is not None else 1 if steps is None else steps
+            steps = (
+                _step_count(dt, final_time, h) if dt is not None else 1 if steps is None else steps
+            )
             levels = np.linspace(0, final_time, 1 + count("steps", steps, MAX_STEPS))
         self.end = float(levels[-1])
         self.levels = levels if self.steady else _merged(levels, output_times)
@@ -136,10 +143,12 @@ class Clock:
         share = dt / (dt + t - state.times[degree]) if degree else 1.0
         error = max(share * distance / self.tolerance, 1e-10)
         factor = min(max(0.85 * error ** (-1 / (degree + 1)), 0.1), 5.0 if self.order == 1 else 2.0)
+        if not state.proposal:  # the first try is a long one, made only to learn the size of u
+            return False, min(factor * dt, self.end / 1000)
         accepted = error <= 1 or dt <= 1.1 * _SHORTEST * self.end
         if accepted and 0.85 <= factor < 1.3:
             factor = 1.0  # keep the matrix
-        return accepted, max(factor * dt, _SHORTEST * self.end)
+        return accepted, min(max(factor * dt, _SHORTEST * self.end), _LONGEST * self.end)
 
 
 def _step_count(dt: Any, final_time: float, h: float) -> int:

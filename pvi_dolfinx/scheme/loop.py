@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +41,9 @@ def march(
     tolerance: float | None = None,
     output_times: Sequence[float] | None = None,
     steady_tolerance: float | None = None,
-    time_scheme: str = "euler",
-    time_points: int = 2,
-    solver: str = "snes",
+    time_scheme: str | None = None,
+    time_points: int | None = None,
+    solver: str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "",
     include_initial: bool = False,
@@ -50,8 +51,8 @@ def march(
 ) -> Generator[Step, None, None]:
     """Solve a step at a time. Collective.
 
-    A problem in time takes one of `steps`, `dt`, `times` and `tolerance`, or else the one that its
-    file gives. A steady problem takes none, and yields one step.
+    A problem in time takes one of `steps`, `dt`, `times` and `tolerance`. A steady problem takes
+    none, and yields one step. What is not given is taken from the problem's file, if it has one.
 
     Args:
         problem: The problem. Its Functions and Constants may be changed between steps.
@@ -63,9 +64,9 @@ def march(
         output_times: Times that become levels too.
         steady_tolerance: Stop once, at its present rate, u would change by less than this share
             of its size over the whole time interval.
-        time_scheme: "euler" or "bdf2".
-        time_points: The Gauss points with which implicit Euler averages the source over a step.
-        solver: "snes" or "monotone".
+        time_scheme: "euler" (the default) or "bdf2".
+        time_points: Gauss points for implicit Euler's mean of the source over a step; by default 2.
+        solver: "snes" (the default) or "monotone".
         petsc_options: Options for the SNES, or for the KSP of "monotone".
         petsc_options_prefix: Their prefix in PETSc's database.
         include_initial: Yield the initial value first.
@@ -73,54 +74,61 @@ def march(
     """
     if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
         raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
-    if str(solver).lower() not in SOLVERS:
-        raise unknown("solver", solver, SOLVERS)
+
+    def chosen(key: str, value: Any, default: Any = None) -> Any:
+        return problem.defaults.get(key, default) if value is None else value
+
     pace = {"steps": steps, "dt": dt, "times": times, "tolerance": tolerance}
-    if all(value is None for value in pace.values()) and problem.final_time is not None:
+    if all(value is None for value in pace.values()):
         pace = {key: problem.defaults.get(key) for key in pace}
     clock = Clock(
-        problem.final_time, method.mesh.h, **pace,
-        output_times=output_times, time_scheme=time_scheme, time_points=time_points,
-    )  # fmt: skip
-    if steady_tolerance is not None:
+        problem.final_time,
+        method.mesh.h,
+        output_times=chosen("output_times", output_times),
+        time_scheme=chosen("time_scheme", time_scheme, "euler"),
+        time_points=chosen("time_points", time_points, 2),
+        **pace,
+    )
+    if (steady_tolerance := chosen("steady_tolerance", steady_tolerance)) is not None:
         positive("steady_tolerance", steady_tolerance)
+    if (name := str(chosen("solver", solver, "snes")).lower()) not in SOLVERS:
+        raise unknown("solver", name, SOLVERS)
     with collective(method.mesh.comm):
         kernels()
-    options = Options(petsc_options, petsc_options_prefix)
-    stepper = SOLVERS[solver.lower()](options, STEADY_RTOL if clock.steady else RTOL)
+    options = Options(chosen("petsc_options", petsc_options), petsc_options_prefix)
+    stepper = SOLVERS[name](options, STEADY_RTOL if clock.steady else RTOL)
     return _loop(System(problem, method), clock, stepper, start, include_initial, steady_tolerance)
 
 
 def _loop(
-    system: System, clock: Clock, solver: Solver,
-    state: State | None, include_initial: bool, steady_tolerance: float | None,
-) -> Generator[Step, None, None]:  # fmt: skip
-    D = system.D
-    D.blank, D.weights  # noqa: B018 - made here, with every rank present
-    if state is None:
-        u = system.convex_set.initial(system.problem.fields.get("initial"), system.bounds(0.0))
-        state = State(0, (0.0,), (u,), np.zeros(len(u), dtype=np.int8))
+    system: System,
+    clock: Clock,
+    solver: Solver,
+    start: State | None,
+    include_initial: bool,
+    steady_tolerance: float | None,
+) -> Generator[Step, None, None]:
+    state = start or initial_state(system)
+    advance = _advance if clock.tolerance is None else _advance_under_control
     if include_initial:
-        yield describe(system, state, None, 1e-14 * largest(D.mesh.comm, state.values[0]), Statistics())
-    try:
-        while not clock.finished(state) and not _settled(D, clock, state, steady_tolerance):
+        yield describe(system, state)
+    with closing(solver):
+        while not clock.finished(state) and not _settled(system.D, clock, state, steady_tolerance):
             began = perf_counter()
-            advance = _advance if clock.tolerance is None else _advance_under_control
-            state, level = advance(system, clock, solver, state)
-            statistics = Statistics(*level.work, level.kkt, perf_counter() - began)
-            yield describe(system, state, level.forces, level.slack, statistics)
-    finally:
-        solver.destroy()
+            state, work, kkt = advance(system, clock, solver, state)
+            yield describe(system, state, Statistics(*work, kkt, perf_counter() - began))
 
 
-class _Level(NamedTuple):
-    forces: Array
-    work: Work
-    kkt: float
-    slack: float
+def initial_state(system: System) -> State:
+    """u^(0) = J_D u_ini, with an empty contact set for the solver to start from."""
+    u = system.convex_set.initial(system.problem.fields.get("initial"), system.bounds(0.0))
+    slack = 1e-14 * largest(system.D.mesh.comm, u)
+    return State(0, (0.0,), (u,), np.zeros(len(u), dtype=np.int8), np.zeros(len(u)), slack)
 
 
-def _advance(system: System, clock: Clock, solver: Solver, state: State) -> tuple[State, _Level]:
+def _advance(
+    system: System, clock: Clock, solver: Solver, state: State
+) -> tuple[State, Work, float]:
     """One step of the gradient scheme, checked outside the solver."""
     t = clock.next_time(state)
     posed = system.pose(clock.stencil(state, t), state.values[0])
@@ -135,37 +143,42 @@ def _advance(system: System, clock: Clock, solver: Solver, state: State) -> tupl
             )
     except SolveError as error:
         raise SolveError(f"step {state.index + 1} (t = {t:g}): {error}") from None
-    u = system.D.layout.forward(system.constrained(u))
-    bounds = system.bounds(t)
-    sides = (u <= bounds.lower).astype(np.int8) - (u >= bounds.upper) * (u > bounds.lower)
+    u, bounds = system.D.layout.forward(system.constrained(u)), system.bounds(t)
     past = slice(0 if clock.steady else _REMEMBERED - 1)
-    state = State(state.index + 1, (t, *state.times[past]), (u, *state.values[past]), sides)
-    kkt = defect / max(size, posed.initial.size) if defect else 0.0
-    return state, _Level(system.reactions(u, residual), work, kkt, 10 * posed.tolerance(RTOL, size))
+    state = State(
+        index=state.index + 1,
+        times=(t, *state.times[past]),
+        values=(u, *state.values[past]),
+        sides=np.where(u <= bounds.lower, np.int8(1), -(u >= bounds.upper).astype(np.int8)),
+        forces=system.reactions(u, residual),
+        slack=10 * posed.tolerance(STEADY_RTOL if clock.steady else RTOL, size),
+    )
+    return state, work, defect and defect / max(size, posed.initial.size)
 
 
 def _advance_under_control(
     system: System, clock: Clock, solver: Solver, state: State
-) -> tuple[State, _Level]:
-    """Try steps until one meets the tolerance. The first try, a long one, gives the size of u."""
-    D, work = system.D, Work()
+) -> tuple[State, Work, float]:
+    """Try steps until one meets the tolerance."""
+    D, spent = system.D, Work()
 
     def norm(v: Array) -> float:
         return math.sqrt(D.layout.dot(abs(D.weights) * v, v))
 
     while True:
-        new, level = _advance(system, clock, solver, state)
-        t, u, work = new.times[0], new.values[0], work.plus(level.work)
+        new, work, kkt = _advance(system, clock, solver, state)
+        t, u, spent = new.times[0], new.values[0], spent.plus(work)
         scale = max(state.scale, norm(state.values[0]), norm(u))
         distance = norm(u - state.extrapolate(t, clock.order))
-        accepted, proposal = clock.judge(state, t, distance / scale if distance else 0.0)
-        if accepted and state.proposal:
-            return replace(new, proposal=proposal, scale=scale), level._replace(work=work)
-        # A first try may span a whole pulse of the data and see nothing of it.
-        state = replace(state, proposal=min(proposal, clock.end / 1000) if not state.proposal else proposal, scale=scale)
+        accepted, proposal = clock.judge(state, t, distance and distance / scale)
+        if accepted:
+            return replace(new, proposal=proposal, scale=scale), spent, kkt
+        state = replace(state, proposal=proposal, scale=scale)
 
 
-def _settled(D: GradientDiscretisation, clock: Clock, state: State, tolerance: float | None) -> bool:
+def _settled(
+    D: GradientDiscretisation, clock: Clock, state: State, tolerance: float | None
+) -> bool:
     if tolerance is None or len(state.times) == 1:
         return False
     (now, before, *_), (u, old, *_) = state.times, state.values

@@ -59,7 +59,6 @@ class Step:
     state: State
     bounds: Bounds
     touching: Array  # the unknowns on an obstacle
-    forces: Array  # A u − b
     face_fluxes: Array  # ∫_σ Λ∇u·n, for the faces of `mesh.boundary_cones`
     held: Array  # the unknowns whose force comes from the boundary
 
@@ -107,7 +106,7 @@ class Step:
         u, weights, bounds = self.values, self.method.weights, self.bounds
         if name == "multiplier":
             acting = self.touching & ~self.held & (weights > 0)
-            return np.divide(self.forces, weights, out=np.zeros(len(u)), where=acting)
+            return np.divide(self.state.forces, weights, out=np.zeros(len(u)), where=acting)
         if name == "gap":
             values = np.minimum(u - bounds.obstacle, bounds.upper_obstacle - u)
         else:
@@ -118,11 +117,10 @@ class Step:
         return f"<{type(self).__name__} {self.index} of {self.method.name} at t = {self.t:g}>"
 
 
-def describe(
-    system: System, state: State, forces: Array | None, slack: float, statistics: Statistics
-) -> Step:
-    """The `Step` for a state, in which gaps up to `slack` count as contact. Collective."""
-    D, boundaries, u, n = system.D, system.boundaries, state.values[0], system.D.layout.owned
+def describe(system: System, state: State, statistics: Statistics | None = None) -> Step:
+    """The `Step` for a state; it has statistics if `system` has just been solved. Collective."""
+    D, boundaries, n = system.D, system.boundaries, system.D.layout.owned
+    u, forces, slack = state.values[0], state.forces, state.slack
     bounds = system.bounds(state.times[0])
     touching = np.zeros(len(u), dtype=bool)
     if "obstacle" in system.problem.fields:
@@ -134,16 +132,20 @@ def describe(
     if boundaries.signorini:
         on_bound = (np.minimum(u - bounds.lower, bounds.upper - u) <= slack) & ~touching & ~held
         held, length = held | on_bound, boundaries.bounded_weights[:n][on_bound[:n]].sum()
-    if forces is None:  # the initial value solves no system
-        forces, face_fluxes = np.zeros(len(u)), np.full(len(D.mesh.boundary_cones), np.nan)
-    else:
-        system.trim(touching)
+    system.trim(touching)
+    face_fluxes = np.full(len(D.mesh.boundary_cones), np.nan)
+    if statistics is not None:
         face_fluxes = boundaries.face_fluxes(u, forces, on_bound)
     pushed = ((touching | on_bound) & ~boundaries.fixed)[:n]
     weights = D.weights[:n]
-    sums = [np.einsum("i,i", weights, u[:n]), weights[touching[:n]].sum(), length, forces[:n][pushed].sum()]
+    sums = [
+        np.einsum("i,i", weights, u[:n]),
+        weights[touching[:n]].sum(),
+        length,
+        forces[:n][pushed].sum(),
+    ]
     integral, measure, length, reaction = reduce(D.mesh.comm, sums).tolist()
     return Step(
-        system.problem, D, statistics, integral, measure, length, reaction,
-        state, bounds, touching, forces, face_fluxes, held,
+        system.problem, D, statistics or Statistics(), integral, measure, length, reaction,
+        state, bounds, touching, face_fluxes, held,
     )  # fmt: skip

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,13 @@ class System:
         self.fixed = np.flatnonzero(self.boundaries.fixed)
         self._owned_fixed = self.fixed[self.fixed < D.layout.owned]
         self._mass = forms.mass(D)
+        D.prepare()
         self._coefficients = [
-            *(problem.fields[k] for k in ("diffusion", "reaction", "velocity") if k in problem.fields),
+            *(
+                problem.fields[k]
+                for k in ("diffusion", "reaction", "velocity")
+                if k in problem.fields
+            ),
             *(field for field, _ in self.boundaries.transfers),
         ]
         self._cache: dict[str, tuple[Hashable, Any]] = {}
@@ -56,7 +62,9 @@ class System:
         t, layout, boundaries = stencil.t, self.D.layout, self.boundaries
         stamp = _stamp(self._coefficients, t)
         K = self._cached("K", stamp, lambda: self._spatial(t, steady=stencil.alpha == 0))
-        operator = self._cached("A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha))
+        operator = self._cached(
+            "A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha)
+        )
         b = self._mass @ stencil.history
         b += self._source(stencil)
         if boundaries.fluxes:
@@ -95,13 +103,22 @@ class System:
         settled, work = ~self.boundaries.fixed, np.zeros(layout.size)
 
         def beside(chosen: Array) -> Array:
-            work[fixed] = self._fixed_pattern @ chosen
+            work[fixed] = self._neighbours @ chosen
             return layout.combine(work)[fixed] > 0
 
         for _ in range(self.D.mesh.dim):  # faces of the domain, then its edges and corners
             reached = beside(settled) & ~settled[fixed]
             touching[fixed] &= ~reached | beside(touching & settled)
             settled[fixed] |= reached
+
+    @cached_property
+    def _neighbours(self) -> sp.csr_array:
+        """For each Dirichlet unknown, the unknowns that share a DOLFINx cell with it."""
+        unknowns, hosts = self.D.neighbourhood()
+        shape = self.D.layout.size, len(self.D.mesh.parents)
+        near = np.isin(hosts, hosts[self.boundaries.fixed[unknowns]])
+        touches = sp.csr_array((np.ones(near.sum(), bool), (unknowns[near], hosts[near])), shape)
+        return touches[self.fixed] @ touches.T
 
     def _unbounded(self, bounds: Bounds) -> tuple[Array, Array]:
         fixed, n = self.boundaries.fixed, self.D.layout.owned
@@ -127,7 +144,9 @@ class System:
             _check_anchored(D, K, self.boundaries.fixed | (absorbing.diagonal() > 0))
         if "velocity" in fields:
             K = K + forms.advection(D, fields["velocity"], t)
-            self._warned = self._warned or _warn_of_peclet(D, fields["diffusion"], fields["velocity"], t)
+            self._warned = self._warned or _warn_of_peclet(
+                D, fields["diffusion"], fields["velocity"], t
+            )
         return K + absorbing if absorbing.nnz else K
 
     def _eliminate(self, K: sp.csr_array, alpha: float) -> Operator:
@@ -135,7 +154,6 @@ class System:
         A = K + alpha * self._mass
         trace, content = reduce(D.mesh.comm, [A.trace(), A.data.sum()])
         self._fixed_rows, columns = A[self.fixed], A[:, self.fixed]
-        self._fixed_pattern = self._fixed_rows.astype(bool)
         self._lifted = np.flatnonzero(np.diff(columns.indptr))
         self._lifting = columns[self._lifted]
         rows = np.repeat(np.arange(len(fixed), dtype=np.int32), np.diff(A.indptr))

@@ -11,7 +11,7 @@ import numpy as np
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import largest, reduce
 from pvi_dolfinx.solvers.kernels import kernels
-from pvi_dolfinx.solvers.matrix import Matrix
+from pvi_dolfinx.solvers.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
 
 
@@ -74,12 +74,14 @@ class Complementarity:
         A = self.operator.matrix
         u = A.columns.forward(u if len(u) == A.columns.size else A.vector(u))
         out = np.empty(len(self.b)) if out is None else out
-        kernels().residual(*A.arguments, u, self.b, out)
+        kernels().residual(*csr(A.rows), u, self.b, out)
         return out
 
     def defect(self, u: Array, residual: Array) -> Defect:
         result, operator = np.empty(2), self.operator
-        kernels().defect(len(self.b), operator.reciprocal, self.lower, self.upper, u, residual, result)
+        kernels().defect(
+            len(self.b), operator.reciprocal, self.lower, self.upper, u, residual, result
+        )
         return Defect(*reduce(operator.matrix.columns.comm, result, MPI.MAX).tolist())
 
     @cached_property
@@ -108,5 +110,5 @@ class Solver(Protocol):
     def solve(self, problem: Complementarity, guess: Array, sides: Array) -> tuple[Array, Work]:
         """The solution, from a guess and the last contact sets (1 lower, −1 upper). Collective."""
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         """Free the PETSc objects. Collective."""

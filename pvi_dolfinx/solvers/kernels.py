@@ -15,24 +15,32 @@ from pvi_dolfinx.compiler import library
 _SCALARS = {"int": ctypes.c_int, "double": ctypes.c_double, "void": None}
 
 
+class Kernel:
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self._function(*[a.ctypes.data if type(a) is np.ndarray else a for a in args])
+
+    def bind(self, *args: Any) -> Callable[..., Any]:
+        """Fix the first arguments, to call it often at little cost. Their arrays are kept alive."""
+        pointers = [a.ctypes.data_as(ctypes.c_void_p) if type(a) is np.ndarray else a for a in args]
+        return functools.partial(self._function, *pointers)
+
+
 @functools.cache
 def kernels() -> SimpleNamespace:
     """Each function of the C file, with its signature read from the source."""
     source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
     compiled, result = library(source), SimpleNamespace()
-    for returns, name, parameters in re.findall(r"^(void|double) (\w+)\((.*?)\)", source, re.M | re.S):
+    for returns, name, given in re.findall(
+        r"^(void|int|double) (\w+)\((.*?)\) \{", source, re.M | re.S
+    ):
+        parameters = re.sub(r"SLICED\(\w+\)", "*, *, *", given.replace("CSR", "int n, *, *, *"))
         function = getattr(compiled, name)
         function.restype = _SCALARS[returns]
         function.argtypes = [
-            ctypes.c_void_p if "*" in p else _SCALARS[p.split()[0]]
-            for p in parameters.replace("CSR", "int n, *, *, *").split(",")
+            ctypes.c_void_p if "*" in p else _SCALARS[p.split()[0]] for p in parameters.split(",")
         ]
-        setattr(result, name, _with_arrays(function))
+        setattr(result, name, Kernel(function))
     return result
-
-
-def _with_arrays(function: Any) -> Callable[..., Any]:
-    def call(*args: Any) -> Any:
-        return function(*[a.ctypes.data if type(a) is np.ndarray else a for a in args])
-
-    return call

@@ -69,15 +69,18 @@ class Matrix:
     def diagonal(self) -> Array:
         return self.rows.diagonal()
 
-    @cached_property
-    def arguments(self) -> tuple[int, ...]:
-        """The number of rows, and the addresses of the three CSR arrays, for the kernels."""
-        rows = self.rows
-        return rows.shape[0], *(a.ctypes.data for a in (rows.indptr, rows.indices, rows.data))
-
     def vector(self, values: Array | None = None) -> Array:
         """A new vector with room for ghosts: zero, or with the owned entries of `values`."""
         result, n = np.zeros(self.columns.size), self.columns.owned
         if values is not None:
             result[:n] = values[:n]
         return result
+
+
+def csr(rows: sp.csr_array) -> tuple[int, Array, Array, Array]:
+    """A matrix as the kernels take it."""
+    return (
+        rows.shape[0],
+        *(a.astype(np.int32, copy=False) for a in (rows.indptr, rows.indices)),
+        rows.data,
+    )

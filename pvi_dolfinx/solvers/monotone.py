@@ -33,7 +33,7 @@ class Monotone:
         operator, lower, upper = problem.operator, problem.lower, problem.upper
         layout, n = operator.matrix.columns, len(problem.b)
         if self._linear is None or self._linear.operator is not operator:
-            self.destroy()
+            self.close()
             self._linear = Condensed(operator, self.options)
         sides = np.where(np.isfinite(np.where(sides[:n] > 0, lower, upper)), sides[:n], 0)
         u, seen, fewest, cautious, work = guess[:n], set(), np.inf, False, Work()
@@ -56,7 +56,9 @@ class Monotone:
             seen.add(mark)
             fewest = min(fewest, count)
             if cautious:
-                first = reduce(layout.comm, np.min(wrong + layout.start, initial=layout.total), MPI.MIN)
+                first = reduce(
+                    layout.comm, np.min(wrong + layout.start, initial=layout.total), MPI.MIN
+                )
                 wrong = wrong[wrong + layout.start == first]
             sides[wrong] = wanted[wrong]
         raise SolveError(
@@ -64,9 +66,9 @@ class Monotone:
             "Take shorter steps, or check the PETSc options."
         )
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         if self._linear is not None:
-            self._linear.destroy()
+            self._linear.close()
             self._linear = None
 
 
@@ -89,7 +91,8 @@ class Condensed:
             for index in (layout.start + np.flatnonzero(m) for m in (~self._cells, self._cells))
         )
         self._ff, self._fc, self._cf = (
-            self._own(A.createSubMatrix(i, j)) for i, j in ((faces, faces), (faces, cells), (cells, faces))
+            self._own(A.createSubMatrix(i, j))
+            for i, j in ((faces, faces), (faces, cells), (cells, faces))
         )
         self._weighted = self._own(self._cf.copy())
         self._product = self._own(self._fc.matMult(self._weighted))
@@ -132,8 +135,11 @@ class Condensed:
             )
         self._cf.mult(self._x, self._cell_values)
         x = np.empty(len(r))
-        x[~cells], x[cells] = np.where(fixed, 0, self._x.array_r), pivots * (r[cells] - self._cell_values.array_r)
+        x[~cells], x[cells] = (
+            np.where(fixed, 0, self._x.array_r),
+            pivots * (r[cells] - self._cell_values.array_r),
+        )
         return x, self._ksp.its
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self._objects.close()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -50,15 +51,12 @@ class Snes:
             self._set_up(problem.operator)
         self._problem = problem
         if self.predictor:
-            work = self.predictor.improve(problem, u, self.snes.rtol, self._jacobian)
+            work = self.predictor.improve(problem, u, self.snes.rtol, self._jacobian, self._scale)
         work = work.plus(self._newton(u))
         if self.predictor and self.snes.reason == _Reason.DIVERGED_LOCAL_MIN:
             # Newton's method can cycle on what is not an M-matrix; pivoting cannot.
-            pivoting = Monotone(Options(None, "pvi_pivoting_"), self.rtol)
-            try:
+            with closing(Monotone(Options(None, "pvi_pivoting_"), self.rtol)) as pivoting:
                 u, extra = pivoting.solve(problem, u, sides)
-            finally:
-                pivoting.destroy()
             work = work.plus(extra).plus(self._newton(u))
         if self.snes.reason < 0:
             raise SolveError(
@@ -81,7 +79,7 @@ class Snes:
 
     def _set_up(self, operator: Operator) -> None:
         """PETSc's thresholds for pivots are absolute, so it gets a matrix whose diagonal is near 1."""
-        self._release()
+        self.close()
         self._operator, A = operator, operator.matrix
         self._scale = 2.0 ** -np.round(np.log2(largest(A.columns.comm, A.diagonal)))
         self._jacobian = A.to_petsc(self._scale)
@@ -113,7 +111,9 @@ class Snes:
     def _converged(self, snes: Any, iteration: int, norms: tuple[float, ...]) -> int:
         """A test that is free of units, and that a start at round-off level passes."""
         problem = self._problem
-        defect = problem.defect(snes.getSolution().array_r, snes.getFunction()[0].array_r / self._scale)
+        defect = problem.defect(
+            snes.getSolution().array_r, snes.getFunction()[0].array_r / self._scale
+        )
         if defect.value <= snes.atol:
             return _Reason.CONVERGED_FNORM_ABS
         if defect.value <= problem.tolerance(snes.rtol, defect.size):
@@ -123,9 +123,6 @@ class Snes:
         self._norms.add(mark)
         return _Reason.DIVERGED_MAX_IT if iteration >= snes.max_it else _Reason.ITERATING
 
-    def _release(self) -> None:
+    def close(self) -> None:
         while self._objects:
             self._objects.pop(0).destroy()
-
-    def destroy(self) -> None:
-        self._release()

@@ -1,0 +1,5 @@
+"""`python -m pvi_dolfinx`."""
+
+from pvi_dolfinx.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,116 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pvi_dolfinx import __version__
+from pvi_dolfinx.cli.terminal import leading
+from pvi_dolfinx.exceptions import InputError
+
+_MESH = (
+    "a file, or FAMILY:N: triangular, cartesian, hexagonal, kershaw, unstructured, voronoi, refined"
+)
+_METHOD = "p1, p1-lumped, cr or hmm"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def print_help(self, file: Any = None) -> None:
+        if leading():
+            super().print_help(file)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="pvi", description="Parabolic obstacle problems with FEniCSx.")
+    parser.add_argument("--version", action="version", version=f"pvi_dolfinx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> Any:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    _solve(command("solve", "solve a problem"))
+    _study(command("study", "compare methods on a sequence of meshes or time steps"))
+
+    add = command("paper", "reproduce the tables and figures of the paper").add_argument
+    add("--meshes", metavar="DIR", help="a folder with the benchmark's .typ2 files")
+    add("--out", metavar="DIR", default="paper", help="where to write (default: paper)")
+
+    add = command("mesh", "check, describe, draw or convert a mesh").add_argument
+    add("mesh", metavar="MESH", help=_MESH)
+    add("--dim", type=int, choices=(1, 2, 3), default=2, help="of a family's unit box (default: 2)")
+    add("--output", metavar="FILE", help=".vtu, .vtk, .msh, .xdmf, .typ2, .off, .obj or .ele")
+    add("--plot", metavar="FILE", help="a picture: .png, .pdf or .svg")
+    add("--json", action="store_true", help="print the statistics as JSON")
+
+    add = command("show", "print a built-in problem file to start from").add_argument
+    add("name", metavar="NAME", nargs="?", help="without it, list them")
+    command("doctor", "check the installation")
+
+    # argparse takes a value such as -0.5,0 for an option unless it is joined on with "=".
+    words = list(argv)
+    for i in reversed(range(1, len(words))):
+        if words[i - 1] in ("--probe", "--dt") and re.match(r"-[\d.]", words[i]):
+            words[i - 1 : i + 1] = ["=".join(words[i - 1 : i + 1])]
+    return parser.parse_args(words)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--mesh", help=_MESH)
+    add("--method", help=f"{_METHOD} (default: hmm)")
+    _run_options(parser, steps=None)
+    add("--steady-tolerance", type=float, metavar="TOL", help="stop at a steady state")
+    add("--probe", action="append", type=_numbers, metavar="X[,Y[,Z]]", help="report u there")
+    add("--output", action="append", default=[], metavar="FILE",
+        help=".pvd, .xdmf or .bp series; .vtu last step; .csv history; may be repeated")  # fmt: skip
+    add("--output-every", type=int, default=1, metavar="N", help="write every N-th step")
+    add("--output-times", type=_numbers, metavar="T1,T2,...", help="write at these times only")
+    add("--plot", action="append", default=[], metavar="FILE",
+        help="u and the contact set: .png, .pdf or .svg, or a .gif animation")  # fmt: skip
+    add("--checkpoint", metavar="FILE", help="save the run at intervals, and when it is stopped")
+    add("--checkpoint-every", type=int, metavar="N", help="the interval, in steps")
+    add("--resume", metavar="FILE", help="go on from a checkpoint")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--mesh", nargs="+", action="extend", help=f"from coarse to fine; each {_MESH}")
+    add("--method", nargs="+", action="extend", metavar="NAME", help=f"{_METHOD} (default: p1 hmm)")
+    _run_options(parser, steps="+")
+    add("--indicators", action="store_true", help="add C_D, S_D, W_D and the theorem's norms")
+    add("--out", metavar="DIR", help="write tables, plots and report.html there")
+
+
+def _run_options(parser: argparse.ArgumentParser, steps: Any) -> None:
+    add, pace = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("problem", metavar="PROBLEM", help="a TOML file, or oscillating-circle, tent or ball")
+    add("--fit", action="store_true", help="map a mesh file onto the problem's box")
+    pace("--steps", type=int, nargs=steps, metavar="N", help="the number of equal steps")
+    pace("--dt", metavar="FORMULA_IN_h", help='the longest step, such as "h^2"')
+    pace("--tolerance", type=float, metavar="TOL", help="choose steps for this local error")
+    add("--solver", help="snes (default) or monotone")
+    add("--time-scheme", help="euler (default) or bdf2")
+    add("--time-points", type=int, metavar="N", help="Gauss points for the source (default: 2)")
+    add("--petsc", action="append", default=[], metavar="NAME[=VALUE]", help="a PETSc option")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def march_options(args: argparse.Namespace, defaults: Any) -> dict[str, Any]:
+    """What `_run_options` asks of `march`, with PETSc options laid over the problem file's."""
+    keys = ("steps", "dt", "tolerance", "solver", "time_scheme", "time_points")
+    options = {key: getattr(args, key) for key in keys}
+    if args.petsc:
+        given = {name: value or None for name, _, value in (o.partition("=") for o in args.petsc)}
+        options["petsc_options"] = {**defaults.get("petsc_options", {}), **given}
+    return options
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.replace("−", "-").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not numbers with commas between") from None

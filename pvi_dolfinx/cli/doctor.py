@@ -1,0 +1,96 @@
+"""`pvi doctor`."""
+
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import import_module, metadata
+from pathlib import Path
+
+from pvi_dolfinx import __version__, compiler
+from pvi_dolfinx.cli.terminal import leading, listing, show
+from pvi_dolfinx.exceptions import InputError
+
+
+def run(args: Namespace) -> int:
+    lines = {
+        "pvi_dolfinx": __version__,
+        "Python": f"{platform.python_version()} ({sys.executable})",
+    }
+    faults = 0
+    checks: dict[str, Callable[[], dict[str, str]]] = {
+        "DOLFINx": _stack,
+        "launcher": _launcher,
+        "C compiler": _compiler,
+    }
+    for name, check in checks.items():
+        try:
+            lines |= check()
+        except InputError as error:
+            lines[name], faults = f"PROBLEM: {error}", faults + 1
+    for name in ("numpy", "scipy", "matplotlib", "h5py"):
+        lines[name] = _version(name) or "missing"
+    if leading():
+        lines["gmsh"] = _optional("gmsh", "gmsh", "Gmsh files and the unstructured family")
+        lines["vtk"] = _optional("vtk", "vtkmodules.vtkIOXML", "reading VTK files")
+    show(listing(lines))
+    return 1 if faults else 0
+
+
+def _stack() -> dict[str, str]:
+    stack = import_module("pvi_dolfinx.stack")
+    PETSc, MPI = stack.PETSc, stack.MPI
+    packages = [
+        p for p in ("mumps", "superlu_dist", "hypre", "ptscotch") if PETSc.Sys.hasExternalPackage(p)
+    ]
+    vendor, version = MPI.get_vendor()
+    return {
+        "DOLFINx": f"{stack.dolfinx.__version__}, {'with' if stack.dolfinx.has_adios2 else 'without'} ADIOS2",
+        "PETSc": f"{_dotted(PETSc.Sys.getVersion())}, with {', '.join(packages) or 'no packages'}",
+        "scalar type": f"real {PETSc.ScalarType.__name__}, with {PETSc.IntType.__name__} indices",
+        "MPI": f"{vendor} {_dotted(version)}, {MPI.COMM_WORLD.size} rank(s)",
+    }
+
+
+def _launcher() -> dict[str, str]:
+    """The mpirun beside this Python belongs to its MPI, whatever comes first on the PATH."""
+    beside, first = shutil.which("mpirun", path=Path(sys.executable).parent), shutil.which("mpirun")
+    if not (launcher := beside or first):
+        return {"launcher": "no mpirun is found; use your scheduler's launcher"}
+    if first and Path(first).resolve() != Path(launcher).resolve():
+        return {"launcher": f"{launcher} (use this one, not {first} on the PATH)"}
+    return {"launcher": launcher}
+
+
+def _compiler() -> dict[str, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        compiler.build("#include <math.h>\n", Path(folder, "trial.so"))
+    return {
+        "C compiler": f"{shutil.which(compiler.command()[0])}, cache in {compiler.cache_folder()}"
+    }
+
+
+def _optional(name: str, module: str, purpose: str) -> str:
+    """It is tried in another process, as it is used."""
+    trial = subprocess.run(
+        [sys.executable, "-c", f"import {module}"], capture_output=True, text=True
+    )
+    if trial.returncode == 0:
+        return _version(name) or "present"
+    if _version(name):
+        return f"installed, but fails to load: {trial.stderr.strip().splitlines()[-1]}"
+    return f"absent; for {purpose}, run `pip install {name}`"
+
+
+def _version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))

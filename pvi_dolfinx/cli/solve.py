@@ -1,0 +1,107 @@
+"""`pvi solve`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from pvi_dolfinx.analysis.norms import errors
+from pvi_dolfinx.cli.arguments import march_options
+from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
+from pvi_dolfinx.exceptions import InputError, naming
+from pvi_dolfinx.mesh.load import load_mesh
+from pvi_dolfinx.methods import method_named
+from pvi_dolfinx.output.paths import writable
+from pvi_dolfinx.output.pictures import STILLS, plot
+from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.runs.solve import Solution, solve
+from pvi_dolfinx.stack import MPI
+
+
+def run(args: Namespace) -> None:
+    began, problem = perf_counter(), load_problem(args.problem)
+    defaults, options = problem.defaults, march_options(args, problem.defaults)
+    pictures = [writable(MPI.COMM_WORLD, name, (*STILLS, ".gif")) for name in args.plot]
+    stills = [path for path in pictures if path.suffix.lower() in STILLS]
+    with naming(args.problem):
+        method = method_named(args.method or defaults.get("method", "hmm"))
+        if not (source := args.mesh or defaults.get("mesh")):
+            raise InputError('mesh: none is given. Add mesh = "hexagonal:40", or pass --mesh.')
+        D = method(load_mesh(source, problem.box, fit=args.fit or bool(defaults.get("fit"))))
+        end = problem.final_time
+        try:
+            with progress_bar() as report:
+                solution = solve(
+                    problem,
+                    D,
+                    output=[*map(Path, args.output), *(p for p in pictures if p not in stills)],
+                    output_every=args.output_every,
+                    output_times=args.output_times,
+                    steady_tolerance=args.steady_tolerance,
+                    probes=args.probe,
+                    checkpoint=args.checkpoint,
+                    checkpoint_every=args.checkpoint_every,
+                    resume=args.resume,
+                    callback=lambda s: report(
+                        s.t / end if end else 1, f"step {s.index}, t = {s.t:.4g}"
+                    ),
+                    **options,
+                )
+        except (KeyboardInterrupt, SystemExit):
+            if args.checkpoint:
+                note(f"stopped; to go on, add --resume {args.checkpoint}")
+            raise
+        solver = str(args.solver or defaults.get("solver", "snes")).lower()
+        result = _result(solution, solver, perf_counter() - began)
+    for path in stills:
+        plot(solution, path)
+    show(json.dumps(result) if args.json else _summary(result, [*args.output, *args.plot]))
+
+
+def _result(solution: Solution, solver: str, seconds: float) -> dict[str, Any]:
+    D, history = solution.method, solution.history
+    solved = history["step"] > 0
+    stepping = min(float(history["seconds"].sum()), seconds)
+    result = {
+        "method": D.name,
+        "solver": solver,
+        "ranks": D.mesh.comm.size,
+        "cells": D.mesh.cell_count,
+        "unknowns": D.unknowns,
+        "h": D.mesh.h,
+        "steps": solution.index,
+        "time": solution.t,
+        "iterations": history["linear_solves"][solved].astype(int).tolist(),
+        "integral": solution.integral,
+        "contact_measure": solution.contact_measure,
+        "boundary_contact_measure": solution.boundary_contact_measure,
+        "reaction": solution.reaction,
+        "kkt": float(history["kkt"].max()),
+        "probes": [
+            float(column[-1]) for name, column in history.items() if name.startswith("probe_")
+        ],
+        "seconds": {"setup": seconds - stepping, "steps": stepping},
+    }
+    return result | ({"errors": errors(solution)} if "exact" in solution.problem.fields else {})
+
+
+def _summary(r: dict[str, Any], files: list[str]) -> str:
+    lines = {
+        "method": f"{r['method']} with {r['solver']}, on {r['ranks']} rank(s)",
+        "mesh": f"{r['cells']} cells, {r['unknowns']} unknowns, h = {r['h']:.4g}",
+        "steps": (f"{r['steps']} to t = {r['time']:g}" if r["time"] else "steady")
+        + f", {sum(r['iterations'])} linear solves, complementarity {r['kkt']:.1e}",
+        "integral of u": f"{r['integral']:.8g}",
+        "contact measure": f"{r['contact_measure']:.8g}"
+        + (
+            f", and {length:.8g} on the boundary"
+            if (length := r["boundary_contact_measure"])
+            else ""
+        ),
+        "probes": ", ".join(f"{value:.8g}" for value in r["probes"]),
+        "errors": ", ".join(f"{name} {value:.3e}" for name, value in r.get("errors", {}).items()),
+        "seconds": f"{r['seconds']['setup']:.2f} set-up and output, {r['seconds']['steps']:.2f} steps",
+        "wrote": ", ".join(files),
+    }
+    return listing({name: text for name, text in lines.items() if text})

@@ -1,0 +1,139 @@
+"""Checkpoints, which resume on any number of ranks. `docs/output.md` describes the format.
+
+An unknown is known by where it sits, so the format does not depend on a method or a partition.
+Parts pass through rank 0 one at a time, so that no rank holds the whole solution.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError, naming
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.output.paths import replacing
+from pvi_dolfinx.parallel import collective, on_root, reduce, total
+from pvi_dolfinx.scheme.clock import State
+
+FORMAT, VERSION = "pvi_dolfinx checkpoint", 1
+_NEAR = 1e-12  # of the largest coordinate
+
+
+def save(path: Path, D: GradientDiscretisation, state: State, history: dict[str, Array]) -> None:
+    """Replace the checkpoint at `path`, in one step. Collective."""
+    comm, n = D.mesh.comm, D.layout.owned
+    header = {"format": FORMAT, "version": VERSION, "parts": comm.size, **_identity(D)}
+    header |= {key: getattr(state, key) for key in ("index", "times", "slack", "proposal", "scale")}
+    part = np.column_stack([D.x, state.sides, state.forces, *state.values])[:n]
+    with ExitStack() as stack:
+        with collective(comm):
+            if comm.rank == 0:
+                file = stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
+                archive = zipfile.ZipFile(file, "w")
+                archive.writestr("header.json", json.dumps(header))
+                archive.writestr(
+                    "history.json", json.dumps({k: v.tolist() for k, v in history.items()})
+                )
+        for rank in range(comm.size):
+            parts = comm.gather(part if comm.rank == rank else None)
+            with collective(comm):
+                if parts:
+                    with archive.open(f"part{rank}.npy", "w", force_zip64=True) as member:
+                        np.save(member, parts[rank])
+        with collective(comm):
+            if comm.rank == 0:
+                archive.close()
+                file.flush()
+                os.fsync(file.fileno())
+                stack.close()
+
+
+def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]]:
+    """The state and the history in a checkpoint of this mesh and method. Collective."""
+    from scipy.spatial import KDTree
+
+    comm, d, layout = D.mesh.comm, D.mesh.dim, D.layout
+
+    def member(name: str) -> Any:
+        return comm.bcast(on_root(comm, lambda: _read(path, name)))
+
+    with naming(path):
+        header = member("header.json")
+        _check(header, _identity(D))
+        columns, found = np.zeros((2 + len(header["times"]), layout.size)), np.zeros(layout.owned)
+        tree, reach = KDTree(D.x[: layout.owned]), _NEAR * abs(D.mesh.box).max()
+        for rank in range(header["parts"]):
+            part = member(f"part{rank}.npy")
+            distances, unknowns = tree.query(part[:, :d], distance_upper_bound=reach)
+            here = np.isfinite(distances)
+            columns[:, unknowns[here]] = part[here, d:].T
+            np.add.at(found, unknowns[here], 1)
+        if total(comm, (found != 1).sum()):
+            raise InputError(
+                "its unknowns are not where this mesh has them, or two share a place. "
+                "Resume on the mesh that it was written for."
+            )
+        history = {name: np.array(values) for name, values in member("history.json").items()}
+    sides, forces, *values = (layout.forward(column) for column in columns)
+    scalars = {key: header[key] for key in ("slack", "proposal", "scale")}
+    state = State(
+        header["index"],
+        tuple(header["times"]),
+        tuple(values),
+        sides.astype(np.int8),
+        forces,
+        **scalars,
+    )
+    return state, history
+
+
+def _identity(D: GradientDiscretisation) -> dict[str, Any]:
+    """The signature is a sum over the cells, which tells apart meshes with the same vertices."""
+    mesh = D.mesh
+    x = (mesh.polytopes.centroids - mesh.box[0]) / mesh.h
+    signature = reduce(mesh.comm, np.cos(x @ np.array([3.7, 5.3, 7.1])[: mesh.dim]).sum())
+    return {
+        "method": D.name,
+        "cells": mesh.cell_count,
+        "unknowns": D.unknowns,
+        "signature": float(signature),
+    }
+
+
+def _check(header: Any, identity: dict[str, Any]) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise InputError("this is not a checkpoint. Give a file that --checkpoint wrote.")
+    if header["version"] > VERSION:
+        raise InputError(f"its format has version {header['version']}. Use a newer pvi_dolfinx.")
+    if header["method"] != identity["method"]:
+        raise InputError(
+            f"the checkpoint is of the method {header['method']}, not {identity['method']}. "
+            "Resume with that method."
+        )
+    alike = abs(header["signature"] - identity["signature"]) < 1e-6 * identity["cells"] ** 0.5
+    if not alike or any(header[key] != identity[key] for key in ("cells", "unknowns")):
+        raise InputError(
+            f"the checkpoint is of another mesh, with {header['cells']} cells; this one has "
+            f"{identity['cells']}. Resume on the mesh that it was written for."
+        )
+
+
+def _read(path: Path, name: str) -> Any:
+    if not path.is_file():
+        raise InputError("there is no such checkpoint. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            raw = archive.read(name)  # whole, so that its checksum is tested first
+        return json.loads(raw) if name.endswith(".json") else np.load(io.BytesIO(raw))
+    except Exception as error:
+        raise InputError(
+            f"it is damaged, or not a checkpoint ({error}). Give a file that --checkpoint wrote."
+        ) from None

@@ -1,0 +1,64 @@
+"""Scalar quantities over time."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.analysis.answers import Probes
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.parallel import on_root, reduce, total
+from pvi_dolfinx.scheme.step import Statistics, Step
+
+_OF_STEPS = ("t", "dt", "integral", "contact_measure", "boundary_contact_measure", "reaction")
+
+
+class History:
+    """A row for each step, in memory and, as it comes, in CSV files. Collective."""
+
+    def __init__(
+        self, D: GradientDiscretisation, probes: Any, paths: Sequence[Path], past: dict[str, Array]
+    ) -> None:
+        mesh, self._paths = D.mesh, paths
+        self._comm, self._probes = mesh.comm, Probes(D, probes) if len(probes) else None
+        faces = mesh.polytopes.cells.values[mesh.boundary_cones]
+        tagged = {
+            f"flux_{g.name or g.number}": np.flatnonzero(np.isin(faces, g.members))
+            for g in mesh.polytopes.face_groups
+        }
+        self._faces = {"flux": np.arange(len(faces))}
+        self._faces |= {
+            name: chosen for name, chosen in tagged.items() if total(mesh.comm, len(chosen))
+        }
+        points = [f"probe_{i + 1}" for i in range(len(self._probes.x) if self._probes else 0)]
+        self.names = ["step", *_OF_STEPS, *self._faces, *Statistics._fields, *points]
+        missing = [math.nan] * len(past.get("step", ()))
+        self.rows = list(zip(*(list(past.get(name, missing)) for name in self.names), strict=True))
+        self._write("w", [self.names, *self.rows])
+
+    def add(self, step: Step) -> None:
+        fluxes = reduce(
+            self._comm, [step.face_fluxes[faces].sum() for faces in self._faces.values()]
+        )
+        probed = self._probes(step) if self._probes else ()
+        scalars = (getattr(step, name) for name in _OF_STEPS)
+        self.rows.append((step.index, *scalars, *fluxes, *step.statistics, *probed))
+        self._write("a", self.rows[-1:])
+
+    def columns(self) -> dict[str, Array]:
+        return {name: np.array([row[i] for row in self.rows]) for i, name in enumerate(self.names)}
+
+    def _write(self, mode: str, rows: Sequence[Sequence[Any]]) -> None:
+        def write() -> None:
+            for path in self._paths:
+                with path.open(mode, newline="", encoding="utf-8") as file:
+                    csv.writer(file).writerows(rows)
+
+        if self._paths:
+            on_root(self._comm, write)

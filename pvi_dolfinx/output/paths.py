@@ -1,0 +1,47 @@
+"""Paths that are checked before any work is spent on what goes there."""
+
+import os
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pvi_dolfinx.exceptions import InputError, naming, unknown
+from pvi_dolfinx.parallel import on_root
+from pvi_dolfinx.stack import MPI
+
+PathLike = str | os.PathLike[str]
+
+
+def writable(comm: MPI.Comm, name: PathLike, suffixes: Collection[str] | None = None) -> Path:
+    """The path of a file that can be written. Its folder is made if need be. Collective."""
+    path = Path(name)
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        with naming(path):
+            raise unknown("file type", path.suffix, suffixes)
+
+    def check() -> None:
+        try:
+            path.parent.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+            if path.exists() and not (path.is_dir() and path.suffix.lower() == ".bp"):
+                path.open("ab").close()
+        except OSError as error:
+            raise InputError(
+                f"{path}: the output cannot be written ({error.strerror}). "
+                "Choose a file in a folder that exists and that you may write to."
+            ) from None
+
+    on_root(comm, check)
+    return path
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which then takes the place of `path` in one step or not at all."""
+    draft = path.with_name(path.name + ".part")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

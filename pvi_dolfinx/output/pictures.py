@@ -1,0 +1,82 @@
+"""Pictures and animations in files. All is collective; rank 0 draws."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.output import drawing, scene
+from pvi_dolfinx.output.paths import PathLike, writable
+from pvi_dolfinx.parallel import on_root
+from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.stack import MPI
+
+STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_MOST_FRAMES = 80
+
+
+def plot(subject: Step | Mesh, path: PathLike | None = None) -> Any:
+    """Draw u and the contact set of a step, or the cells of a mesh; in 3D, on the middle z-plane.
+
+    Returns:
+        The matplotlib figure on rank 0, and None elsewhere. With a path, it is also saved there.
+    """
+    comm = subject.comm if isinstance(subject, Mesh) else subject.method.mesh.comm
+    file = None if path is None else writable(comm, path, STILLS)
+    seen = scene.of_mesh(subject) if isinstance(subject, Mesh) else scene.of_step(subject)
+
+    def draw() -> Any:
+        assert seen is not None
+        if isinstance(subject, Mesh):
+            figure, ((axes,),) = drawing.figure(1, 1)
+            drawing.mesh(axes, seen)
+            axes.set_title(seen.caption)
+        else:
+            figure = drawing.overview(seen)
+        if file:
+            figure.savefig(file)
+        return figure
+
+    return on_root(comm, draw)
+
+
+class Animation:
+    """A GIF on one colour scale. A long run is thinned to evenly spaced frames, and its last."""
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self.path, self.comm = path, comm
+        self._scenes: list[Any] = []
+        self._count, self._stride = 0, 1
+        self._skipped: Step | None = None
+
+    def write(self, step: Step) -> None:
+        self._skipped = step if self._count % self._stride else None
+        if self._skipped is None:
+            self._scenes.append(scene.of_step(step))
+        if len(self._scenes) > _MOST_FRAMES:
+            self._scenes, self._stride = self._scenes[::2], 2 * self._stride
+        self._count += 1
+
+    def close(self) -> None:
+        if self._skipped is not None:
+            self._scenes.append(scene.of_step(self._skipped))
+        if self._scenes:
+            on_root(self.comm, self._save)
+
+    def _save(self) -> None:
+        from PIL import Image
+
+        values = np.concatenate([s.values["u"].ravel() for s in self._scenes])
+        frames = []
+        for frame in self._scenes:
+            buffer = io.BytesIO()
+            drawing.overview(frame, (values.min(), values.max())).savefig(
+                buffer, format="png", dpi=80
+            )
+            frames.append(Image.open(buffer).convert("RGB"))
+        pause = max(60, min(400, 4000 // len(frames)))
+        frames[0].save(self.path, save_all=True, append_images=frames[1:], duration=pause, loop=0)

@@ -1,0 +1,56 @@
+"""A time series in the format that a file's extension names."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.output.fields import Fields
+from pvi_dolfinx.output.paths import PathLike, writable
+from pvi_dolfinx.output.pictures import Animation
+from pvi_dolfinx.output.vtu import Pvd, Vtu
+from pvi_dolfinx.output.vtx import Vtx
+from pvi_dolfinx.output.xdmf import Xdmf
+from pvi_dolfinx.scheme.clock import State
+from pvi_dolfinx.scheme.step import Step
+
+SUFFIXES = (".pvd", ".xdmf", ".bp", ".vtu", ".gif")
+
+
+class TimeSeries:
+    """Writes u, the obstacles, the gap, the multiplier, the contact set and the flux. Collective.
+
+    Args:
+        path: A `.pvd`, `.xdmf` or `.bp` series, a `.vtu` of the last step, or a `.gif` animation.
+        method: The discretisation of the steps.
+        start: The state that the run resumes from. An existing `.pvd` is then continued; an
+            existing `.xdmf` or `.bp` is left alone, and NAME-from-STEP is written beside it.
+    """
+
+    def __init__(
+        self, path: PathLike, method: GradientDiscretisation, *, start: State | None = None
+    ) -> None:
+        comm = method.mesh.comm
+        self.path = path = writable(comm, path, SUFFIXES)
+        suffix = path.suffix.lower()
+        if start and suffix in (".xdmf", ".bp") and comm.bcast(path.exists()):
+            self.path = path = path.with_stem(f"{path.stem}-from-{start.index}")
+        self._writer: Pvd | Xdmf | Vtx | Vtu | Animation
+        if suffix == ".gif":
+            self._writer = Animation(path, comm)
+        elif suffix == ".pvd":
+            self._writer = Pvd(path, Fields(method), start.times[0] if start else None)
+        else:
+            self._writer = {".xdmf": Xdmf, ".bp": Vtx, ".vtu": Vtu}[suffix](path, Fields(method))
+
+    def write(self, step: Step) -> None:
+        self._writer.write(step)
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

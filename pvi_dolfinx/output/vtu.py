@@ -1,0 +1,119 @@
+"""VTK's XML files, with true polygons and polyhedra."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array, Ragged
+from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.mesh.writers import VtuWriter
+from pvi_dolfinx.output.fields import Data, Fields
+from pvi_dolfinx.output.paths import replacing
+from pvi_dolfinx.parallel import collective, on_root
+from pvi_dolfinx.scheme.step import Step
+
+
+class Pvd:
+    """NAME.pvd lists the steps; each rank writes its piece of each into the folder NAME."""
+
+    def __init__(self, path: Path, fields: Fields, after: float | None) -> None:
+        """Entries of an existing file up to the time `after` are kept."""
+        self.path, self.fields, self.comm = path, fields, fields.D.mesh.comm
+        self.folder, self._writer = path.with_suffix(""), VtuWriter(fields.D.mesh.polytopes)
+        with collective(self.comm):
+            self.folder.mkdir(exist_ok=True)
+        self._entries = on_root(self.comm, lambda: _listed(path, after)) or []
+        counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
+        self._ranks = [rank for rank, cells in enumerate(counts) if cells]
+
+    def write(self, step: Step) -> None:
+        data, stem = self.fields.on_cells(step), f"{step.index:06d}"
+        with collective(self.comm):
+            if self.comm.rank in self._ranks:
+                self._writer.write(self.folder / f"{stem}_{self.comm.rank}.vtu", *data)
+        on_root(self.comm, lambda: self._index(step.t, stem, *data))
+
+    def _index(self, t: float, stem: str, points: Data, cells: Data) -> None:
+        name = f"{stem}_0.vtu"
+        if self.comm.size > 1:
+            name = f"{stem}.pvtu"
+            body = _declared("PPoints", {"Points": np.zeros((0, 3))})
+            body += _declared("PPointData", points) + _declared("PCellData", cells)
+            body += "".join(f'<Piece Source="{stem}_{rank}.vtu"/>\n' for rank in self._ranks)
+            (self.folder / name).write_text(_document("PUnstructuredGrid", body))
+        file = quoteattr(f"{self.folder.name}/{name}")
+        self._entries.append(f'<DataSet timestep="{t!r}" part="0" file={file}/>\n')
+        with replacing(self.path) as draft:
+            draft.write_text(_document("Collection", "".join(self._entries)), encoding="utf-8")
+
+    def close(self) -> None:
+        """Every step leaves the files complete."""
+
+
+class Vtu:
+    """One file that holds the last step written, gathered on rank 0."""
+
+    def __init__(self, path: Path, fields: Fields) -> None:
+        self.path, self.fields = path, fields
+        self._last: Step | None = None
+
+    def write(self, step: Step) -> None:
+        self._last = step
+
+    def close(self) -> None:
+        if self._last is None:
+            return
+        mesh, time = self.fields.D.mesh, {"TimeValue": np.array([self._last.t])}
+        parts = mesh.comm.gather((mesh.polytopes, *self.fields.on_cells(self._last)))
+
+        def write() -> None:
+            meshes, points, cells = zip(*(parts or ()), strict=True)
+            data = (
+                {k: np.concatenate([d[k] for d in ds]) for k in ds[0]} for ds in (points, cells)
+            )
+            VtuWriter(_joined(meshes)).write(self.path, next(data), next(data), time)
+
+        on_root(mesh.comm, write)
+
+
+def _joined(parts: tuple[Polytopes, ...]) -> Polytopes:
+    def stacked(tables: list[Ragged], counts: list[int]) -> Ragged:
+        shifted = [
+            t.values + shift for t, shift in zip(tables, np.cumsum([0, *counts]), strict=False)
+        ]
+        return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(shifted))
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(p, name) for p in parts])
+
+    faces = stacked([p.faces for p in parts], [len(p.vertices) for p in parts])
+    cells = stacked([p.cells for p in parts], [len(p.faces) for p in parts])
+    return Polytopes(joined("vertices"), faces, cells, joined("centres"), joined("origins"))
+
+
+def _listed(path: Path, after: float | None) -> list[str]:
+    if after is None or not path.exists():
+        return []
+    try:
+        entries = ElementTree.parse(path).iter("DataSet")
+        kept = [e for e in entries if float(e.get("timestep", "inf")) <= after]
+    except (ElementTree.ParseError, ValueError):
+        return []
+    return [ElementTree.tostring(e, encoding="unicode") for e in kept]
+
+
+def _declared(tag: str, data: Data) -> str:
+    arrays = "".join(
+        f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 if a.ndim > 1 else 1}"/>\n'
+        for name, a in data.items()
+    )
+    return f"<{tag}>\n{arrays}</{tag}>\n"
+
+
+def _document(kind: str, body: str) -> str:
+    head = f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0">\n'
+    return f"{head}<{kind}>\n{body}</{kind}>\n</VTKFile>\n"

@@ -1,0 +1,1 @@
+"""Whole runs: one solve with its files, a study of many, and the paper."""

@@ -1,0 +1,92 @@
+"""Matrices in the order and the storage that the sweeps of `kernels.c` are fast in."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.parallel import largest, total
+from pvi_dolfinx.solvers.kernels import kernels
+from pvi_dolfinx.solvers.matrix import Matrix, csr
+
+Slices = tuple[Array, Array, Array]
+LANES = 8
+_BLOCK = 2048  # rows that are coloured together, few enough for their values to stay in cache
+
+
+class Sliced:
+    """A square matrix as L + diagonal + U, its rows coloured and padded to whole slices.
+
+    Attributes:
+        n: The number of rows, padding included.
+        places: The new place of each owned unknown, then of each ghost.
+        layout: The layout of vectors in the new order.
+        phases: Where runs of rows begin and end that no other rank's rows of the same run are
+            coupled to. With ghosts updated after each, a parallel sweep is a true one.
+    """
+
+    def __init__(self, A: Matrix) -> None:
+        rows, owned = A.rows, A.columns.owned
+        colours = np.zeros(owned, dtype=np.int32)
+        kernels().paint(*csr(rows), _BLOCK, colours, np.zeros(_BLOCK + 1, dtype=np.int32))
+        phases = _phases(A)
+        blocks = phases * (owned // _BLOCK + 1) + np.arange(owned) // _BLOCK
+        groups = blocks * (colours.max(initial=0) + 1) + colours
+        ranks = np.concatenate([groups, np.full(len(A.columns.ghosts), 2**30)]).astype(np.int32)
+        # Rows of like lengths go into one slice, which keeps the padding small.
+        before, after = (_lengths(rows, ranks, ranks, side).clip(max=1023) for side in (-1, 1))
+        shapes = 1024 * before + np.where(before % 2, 1023 - after, after)
+        order = np.argsort((groups << 20) + shapes, kind="stable")
+        sizes = np.bincount(groups)
+        padding = -sizes % LANES
+        self.n = owned + int(padding.sum())
+        self.places = np.arange(self.n - owned, self.n + len(A.columns.ghosts), dtype=np.int32)
+        self.places[order] = np.arange(owned) + (np.cumsum(padding) - padding)[groups[order]]
+        self._owned = self.places[:owned].astype(np.intp)
+        self.layout = A.columns.moved(self.places, self.n)
+        last = int(largest(A.columns.comm, phases))
+        self.phases = [int(self._owned[phases >= k].min(initial=self.n)) for k in range(last + 2)]
+        self.L, self.U = (slices(rows, self.places, self.places, self.n, side) for side in (-1, 1))
+        self.diagonal = self.vector(A.diagonal, fill=1.0)[: self.n]
+
+    def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
+        """A new vector with room for ghosts, holding the owned `values` in the new order."""
+        result = np.full(self.layout.size, fill)
+        if values is not None:
+            self.put(values, result)
+        return result
+
+    def put(self, values: Array, vector: Array) -> None:
+        vector[self._owned] = values[: len(self._owned)]
+
+    def get(self, vector: Array, values: Array) -> None:
+        np.take(vector, self._owned, out=values[: len(self._owned)], mode="clip")
+
+
+def slices(rows: sp.csr_array, places: Array, columns: Array, n: int, side: int = 0) -> Slices:
+    """The `n` rows of a matrix, or of its part L or U, with rows and columns moved to new places."""
+    lengths = np.zeros(n, dtype=np.int64)
+    lengths[places[: rows.shape[0]]] = _lengths(rows, places, columns, side)
+    starts = LANES * np.concatenate([[0], np.cumsum(lengths.reshape(-1, LANES).max(axis=1))])
+    result = starts, np.zeros(starts[-1], dtype=np.int32), np.zeros(starts[-1])
+    kernels().pack(*csr(rows), places, columns, side, *result)
+    return result
+
+
+def _lengths(rows: sp.csr_array, places: Array, columns: Array, side: int) -> Array:
+    result = np.zeros(rows.shape[0], dtype=np.int32)
+    kernels().measure(*csr(rows), places, columns, side, result)
+    return result
+
+
+def _phases(A: Matrix) -> Array:
+    """A row's phase comes after those of the rows on lower ranks that it is coupled to."""
+    layout = A.columns
+    phases = np.zeros(layout.size, dtype=np.int64)
+    coupling = A.rows[:, layout.owned :].tocoo()
+    earlier = layout.owners[coupling.col] < layout.comm.rank
+    rows, ghosts = coupling.row[earlier], layout.owned + coupling.col[earlier]
+    while total(layout.comm, (phases[rows] <= layout.forward(phases)[ghosts]).sum()):
+        np.maximum.at(phases, rows, phases[ghosts] + 1)
+    return phases[: layout.owned]
