@@ -92,10 +92,13 @@ class GradientDiscretisation(ABC):
     def prepare(self) -> None:
         """Make what steps need, so that reading a step needs no communication. Collective."""
         if not hasattr(self, "weights"):
-            weights = np.zeros(self.layout.size)
+            weights, bulk = np.zeros((2, self.layout.size))
             for points, w in self.quadrature(self.degree + self.gradient_degree, gradient=False):
-                add_transposed(weights, self.function(points), w.ravel())
-            self.weights = self.layout.combine(weights)
+                values = self.function(points)
+                add_transposed(weights, values, w.ravel())
+                add_transposed(bulk, abs(values), w.ravel())
+            weights, bulk = self.layout.combine(weights), self.layout.combine(bulk)
+            self.weights = np.where(abs(weights) > 1e-10 * bulk, weights, 0)  # as at P2's vertices
             self._blank = dolfinx.fem.Function(self.space)  # to copy; a new one would communicate
 
     def as_function(self, values: Array, name: str) -> Any:

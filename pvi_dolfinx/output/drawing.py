@@ -108,18 +108,20 @@ def outline(axes: Any, scene: Scene, alpha: float = 0.35) -> None:
     axes.add_collection(LineCollection(scene.outlines, colors="k", linewidths=width, alpha=alpha))
     x, y = scene.x.reshape(-1, 2).T
     axes.set(aspect="equal", xlabel="x", ylabel="y")
+    axes.locator_params(nbins=5)
     if len(x):
         axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
 def surface(axes: Any, scene: Scene, name: str, label: str = "") -> None:
-    """The graph of a field, on 3D axes."""
-    values = scene.values[name].ravel()
-    shape = axes.plot_trisurf(
-        _triangles(scene), values, cmap="viridis", linewidth=0, antialiased=False
-    )
+    """The graph of a field, on 3D axes. Where it jumps, the sides are joined at their mean."""
+    corners = np.unique(scene.x.reshape(-1, 2), axis=0, return_inverse=True)[1].ravel()
+    values = (np.bincount(corners, scene.values[name].ravel()) / np.bincount(corners))[corners]
+    style = {"cmap": "viridis", "linewidth": 0, "antialiased": False}
+    shape = axes.plot_trisurf(_triangles(scene), values, **style)
     axes.figure.colorbar(shape, ax=axes, label=label or name, shrink=0.6, pad=0.1)
     axes.set(xlabel="x", ylabel="y", aspect="equalxy")
+    axes.view_init(elev=45)
     axes.locator_params(nbins=4)
 
 

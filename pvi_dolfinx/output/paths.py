@@ -14,7 +14,11 @@ PathLike = str | os.PathLike[str]
 
 
 def writable(comm: MPI.Comm, name: PathLike, suffixes: Collection[str] | None = None) -> Path:
-    """The path of a file that can be written. Its folder is made if need be. Collective."""
+    """The path of a file that can be written. Collective.
+
+    Its folder is made if need be. Of an absolute path only the last folder is, since more that are
+    missing mean a typing error or a volume that is not mounted.
+    """
     path = Path(name)
     if suffixes is not None and path.suffix.lower() not in suffixes:
         with naming(path):
@@ -22,7 +26,7 @@ def writable(comm: MPI.Comm, name: PathLike, suffixes: Collection[str] | None = 
 
     def check() -> None:
         try:
-            path.parent.mkdir(exist_ok=True)
+            path.parent.mkdir(parents=not path.is_absolute(), exist_ok=True)
             tempfile.TemporaryFile(dir=path.parent).close()
             if path.exists() and not (path.is_dir() and path.suffix.lower() == ".bp"):
                 path.open("ab").close()

@@ -22,8 +22,9 @@ from pvi_dolfinx.runs.solve import Solution, solve
 from pvi_dolfinx.runs.study import Row, study
 from pvi_dolfinx.stack import MPI
 
-# Our levels have about the paper's h. The files are those of the FVCA5 benchmark and of HArDCore.
-GENERATED = {"hexagonal": (5, 9, 18, 35), "triangular": (11, 16, 31, 94), "kershaw": (68,)}
+# Our levels have about the paper's h; a fifth hexagonal one resolves the inner ring of Test 2.
+# The files are those of the FVCA5 benchmark and of HArDCore.
+GENERATED = {"hexagonal": (5, 9, 18, 35, 70), "triangular": (11, 16, 31, 94), "kershaw": (68,)}
 FILES = {
     "hexagonal": ("hexa1_1", "hexa1_2", "hexa1_3", "hexa1_4"),
     "triangular": ("mesh1_2", "mesh1_3", "mesh1_4", "mesh1_5"),
@@ -31,14 +32,25 @@ FILES = {
 }
 # h, and the relative errors of u and of its gradient, as the paper prints them.
 PRINTED = {
-    "hexagonal": [(0.48, 0.14586, 0.22031), (0.26, 0.06532, 0.12743), (0.13, 0.00939, 0.06678), (0.07, 0.00440, 0.06108)],
-    "triangular": [(0.25, 0.13997, 0.25249), (0.18, 0.05639, 0.13138), (0.09, 0.01116, 0.06942), (0.03, 0.00447, 0.06161)],
-    "kershaw": [(None, 0.017, 0.019)],
-}  # fmt: skip
+    "hexagonal": (
+        "0.48 0.14586 0.22031",
+        "0.26 0.06532 0.12743",
+        "0.13 0.00939 0.06678",
+        "0.07 0.00440 0.06108",
+    ),
+    "triangular": (
+        "0.25 0.13997 0.25249",
+        "0.18 0.05639 0.13138",
+        "0.09 0.01116 0.06942",
+        "0.03 0.00447 0.06161",
+    ),
+    "kershaw": ("? 0.017 0.019",),
+}
 _NOTE = (
-    "Columns that start with 'paper' hold the paper's printed values; all others are computed here. "
-    "The paper's error of u is smaller than any piecewise constant allows in L², so compare it "
-    "with l2_centres. Its gradient error stalls at 0.061, while the scheme keeps converging."
+    "Columns that start with 'paper' hold the paper's printed values; all others are computed "
+    "here. The paper's error of u is smaller than any piecewise constant allows in L², so compare "
+    "it with l2_centres. Its gradient error stalls at 0.061, while the scheme keeps converging. "
+    "Surfaces of HMM join its cell values at the vertices."
 )
 Panel = Callable[[Any], object]
 
@@ -73,8 +85,7 @@ class Reproduction:
             if result.failures:
                 raise result.failures[0]
             for row, printed in zip(result.rows, PRINTED[family], strict=False):
-                shown = (v and f"{v:g}" for v in printed)
-                row |= dict(zip(("paper h", "paper u", "paper grad u"), shown, strict=True))
+                row |= dict(zip(("paper h", "paper u", "paper grad u"), printed.split(), strict=True))
             rows += result.rows
         rated = [
             name + end for name in ("l2", "h1", "l2_centres", "h1_centres") for end in ("", "_rate")
@@ -88,7 +99,7 @@ class Reproduction:
         """Test 2 by the paper's Algorithm 1: its table and all its figures."""
         self.say("Test 2")
         runs = {
-            (family, method.name): solve(self.tent, method(self.mesh(family, 3)), solver="monotone")
+            (family, method.name): solve(self.tent, method(self.mesh(family, -1)), solver="monotone")
             for method in (HMM, P1)
             for family in self.sources
         }

@@ -1,0 +1,20 @@
+# In a clone: conda env create -f environment.yml
+name: pvi
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - mpich
+  - c-compiler
+  - h5py
+  - matplotlib-base
+  - python-gmsh
+  - rich
+  - scipy>=1.13
+  - threadpoolctl
+  - vtk-base
+  - pip
+  - pip:
+      - .
