@@ -37,7 +37,9 @@ exact = 2 * root * np.sqrt(times)
 
 figure = pvi.plot(solution)
 if figure:
-    print(f"{solution.index} steps; the front is within {abs(fronts - exact).max():.1e} of Neumann's")
+    print(
+        f"{solution.index} steps; the front is within {abs(fronts - exact).max():.1e} of Neumann's"
+    )
     axes, dense = figure.axes[1], np.linspace(0, 0.5, 200)
     axes.clear()
     axes.plot(dense, 2 * root * np.sqrt(dense), label="Neumann")

@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", PviWarning)
+        warnings.filterwarnings("ignore", "suspicious MPI")  # we stop, and say why
         warnings.showwarning = show
         try:
             args = parse(sys.argv[1:] if argv is None else argv)

@@ -12,8 +12,7 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 
 def world() -> Any:
     """COMM_WORLD, if MPI has been started."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi and mpi.COMM_WORLD
+    return getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
 
 
 def leading() -> bool:

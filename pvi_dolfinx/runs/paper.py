@@ -85,7 +85,9 @@ class Reproduction:
             if result.failures:
                 raise result.failures[0]
             for row, printed in zip(result.rows, PRINTED[family], strict=False):
-                row |= dict(zip(("paper h", "paper u", "paper grad u"), printed.split(), strict=True))
+                row |= dict(
+                    zip(("paper h", "paper u", "paper grad u"), printed.split(), strict=True)
+                )
             rows += result.rows
         rated = [
             name + end for name in ("l2", "h1", "l2_centres", "h1_centres") for end in ("", "_rate")
@@ -99,7 +101,9 @@ class Reproduction:
         """Test 2 by the paper's Algorithm 1: its table and all its figures."""
         self.say("Test 2")
         runs = {
-            (family, method.name): solve(self.tent, method(self.mesh(family, -1)), solver="monotone")
+            (family, method.name): solve(
+                self.tent, method(self.mesh(family, -1)), solver="monotone"
+            )
             for method in (HMM, P1)
             for family in self.sources
         }

@@ -123,7 +123,8 @@ class Clock:
             self._dt = t - now
         dt = self._dt
         if self.order == 1 or len(u) == 1:
-            return Stencil(t, 1 / dt, u[0] * (1 / dt), now + dt * self._nodes, self._weights)
+            rule = (now + dt * self._nodes, self._weights) if self.order == 1 else at_t
+            return Stencil(t, 1 / dt, u[0] * (1 / dt), *rule)
         before = now - state.times[1]
         ratio = 1.0 if abs(before - dt) <= 8 * np.spacing(t) else dt / before
         history = ((1 + ratio) * u[0] - ratio**2 / (1 + ratio) * u[1]) / dt

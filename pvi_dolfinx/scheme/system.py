@@ -158,6 +158,7 @@ class System:
         self._lifting = columns[self._lifted]
         rows = np.repeat(np.arange(len(fixed), dtype=np.int32), np.diff(A.indptr))
         A.data[(fixed[rows] | fixed[A.indices]) & (rows != A.indices)] = 0
+        np.abs(A.data, out=A.data, where=fixed[rows])  # inflow can make it negative
         A.eliminate_zeros()
         matrix = Matrix.assemble(D.layout, A)
         with collective(D.mesh.comm):

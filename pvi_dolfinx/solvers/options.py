@@ -11,7 +11,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.solvers.complementarity import Operator
 from pvi_dolfinx.stack import PETSc
 
-_DIRECT_UP_TO = {1: 10**9, 2: 400_000, 3: 20_000}  # unknowns, by dimension
+_DIRECT_UP_TO = {1: 10**9, 2: 2_000_000, 3: 250_000}  # unknowns, by dimension
 
 
 class Options:
@@ -36,11 +36,11 @@ class Options:
             return iterative
         direct = {"ksp_type": "preonly", "pc_type": "lu"}
         if layout.total <= _DIRECT_UP_TO[operator.dim]:
-            if layout.comm.size == 1 and (operator.dim == 1 or layout.total < 50_000):
+            if layout.comm.size == 1 and (operator.dim == 1 or layout.total < 3_000):
                 return direct
-            for package in ("mumps", "superlu_dist"):
-                if PETSc.Sys.hasExternalPackage(package):
-                    return direct | {"pc_factor_mat_solver_type": package}
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                kind = "cholesky" if operator.symmetric else "lu"
+                return direct | {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         return iterative | {"pc_type": "gamg" if operator.stiffness > 100 else "bjacobi"}
 
     @contextmanager

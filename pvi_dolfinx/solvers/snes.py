@@ -18,7 +18,7 @@ from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.stack import PETSc
 
 _TYPE = "vinewtonrsls"
-_PASSIVE = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_monitor", "snes_vi_monitor",
+_PASSIVE = ("snes_type", "snes_rtol", "snes_stol", "snes_monitor", "snes_vi_monitor",
             "snes_view", "snes_converged_reason", "snes_error_if", "ksp_error_if")  # fmt: skip
 _Reason = PETSc.SNES.ConvergedReason
 

@@ -1,0 +1,196 @@
+"""The ways in which SNES VI is known to go wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import discretise, every_method
+from shared import SQUARE
+
+import pvi_dolfinx as pvi
+from pvi_dolfinx.stack import PETSc
+
+TENT = pvi.load_problem("tent")
+NEWTON = {"petsc_options": {"snes_max_it": 1000}}  # any such option leaves all the work to SNES
+ROUTES = pytest.mark.parametrize(
+    "route", [{}, NEWTON, {"solver": "monotone"}], ids=["default", "newton", "monotone"]
+)
+
+
+def scaled_tent(method, size=1.0, length=1.0, diffusion=1.0, steady=False, **route):
+    """The same problem in other units of u, x and t."""
+    time, psi = length**2 / diffusion, f"{size} * max(0, 0.5 - sqrt(x^2 + y^2)/{length})"
+    problem = pvi.ObstacleProblem(
+        obstacle=psi, initial=psi, source=-4 * size / time, diffusion=diffusion,
+        final_time=None if steady else 0.1 * time,
+    )  # fmt: skip
+    D = discretise(method, "hexagonal:30" if steady else "triangular:12", length * np.array(SQUARE))
+    solution = pvi.solve(problem, D, steps=None if steady else 3, **route)
+    probed = pvi.probe(solution, [0.45 * length, 0.03 * length])[0]
+    return [
+        solution.integral / size / length**2,
+        solution.contact_measure / length**2,
+        probed / size,
+    ]
+
+
+@ROUTES
+@pytest.mark.parametrize(("method", "steady"), [("p1", False), ("hmm", False), ("hmm", True)])
+def test_units_change_nothing(method, steady, route):
+    expected = scaled_tent(method, steady=steady, **route)
+    for units in [
+        (1e9, 1, 1),
+        (1e-9, 1, 1),
+        (1, 1e6, 1),
+        (1, 1e-6, 1),
+        (1, 1e-3, 1e-9),
+        (1e-9, 1e-6, 1e-15),
+    ]:
+        np.testing.assert_allclose(
+            scaled_tent(method, *units, steady, **route), expected, rtol=1e-8
+        )
+
+
+@ROUTES
+def test_a_large_offset_changes_nothing(route):
+    D = discretise("hmm", "hexagonal:10")
+    raised = replace(TENT, obstacle="psi + 1e5", initial="psi + 1e5", dirichlet=1e5)
+    low, high = (pvi.solve(problem, D, **route) for problem in (TENT, raised))
+    np.testing.assert_allclose(high.values - 1e5, low.values, atol=1e-7)
+
+
+@ROUTES
+def test_a_thousand_steps_reach_the_steady_state(route):
+    D = discretise("p1", "triangular:8")
+    steady = pvi.solve(replace(TENT, final_time=None, defaults={}), D)
+    marched = pvi.solve(replace(TENT, final_time=100), D, steps=1000, **route)
+    np.testing.assert_allclose(marched.values, steady.values, atol=1e-12)
+
+
+@ROUTES
+@pytest.mark.parametrize("method", ["p1", "hmm"])
+def test_tiny_steps_do_not_freeze(method, route):
+    problem = pvi.ObstacleProblem(
+        obstacle=0, initial=1, source=1, boundary=pvi.Boundary("x < 2", flux=0), final_time=1e-10
+    )
+    solution = pvi.solve(problem, discretise(method, "triangular:6"), steps=10, **route)
+    assert solution.integral / 4 - 1 == pytest.approx(1e-10, rel=1e-3)
+
+
+def test_newton_may_take_more_than_fifty_iterations():
+    """The string meets the parabola at a with 1 − a² = 2a(2 − a)."""
+    problem = pvi.ObstacleProblem(obstacle="1 - x^2")
+    solution = pvi.solve(
+        problem, discretise("p1", "cartesian:600", [[-2], [2]]), petsc_options={"pc_type": "lu"}
+    )
+    assert solution.statistics.newton_iterations > 50
+    np.testing.assert_allclose(abs(pvi.free_boundary(solution)), 2 - np.sqrt(3), atol=0.007)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"snes_max_it": 1}, "DIVERGED_MAX_IT"),
+        ({"snes_atol": 1e3}, "complementarity fails"),
+        ({"snes_rtol": 0.9, "snes_max_it": 9}, "complementarity fails"),
+        ({"pc_type": "none", "ksp_max_it": 1}, "DIVERGED_LINEAR_SOLVE"),
+    ],
+)
+def test_a_failure_raises_with_step_time_and_reason(options, reason, comm):
+    with pytest.raises(pvi.SolveError, match=rf"step 1 \(t = 0.01\).*{reason}"):
+        pvi.solve(TENT, discretise("hmm", "hexagonal:20"), petsc_options=options)
+
+
+@every_method
+@ROUTES
+def test_dirichlet_values_hold_where_the_residual_vanishes(method, route):
+    problem = pvi.ObstacleProblem(
+        obstacle=0, initial=0, dirichlet=0, source="where(x^2 < 0.1, 1, 0)"
+    )
+    D = discretise(method, "triangular:6")
+    u = pvi.solve(problem, D, **route).values
+    assert not u[abs(D.x).max(axis=1) > 1 - 1e-9].any()
+    assert u.max() > 0.05
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": 2},
+        {"ksp_type": "cg", "pc_type": "gamg"},
+        {"snes_linesearch_type": "bt"},
+        {"pc_type": "mg"},
+        {"pc_type": "mg", "pc_mg_levels": 2},
+        {"pc_type": "fieldsplit"},
+        {"pc_type": "hypre"},
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "pardiso"},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def test_options_give_the_right_answer_or_a_refusal(options, comm):
+    D, before = discretise("p1", "triangular:12"), PETSc.Options().getAll()
+    expected = pvi.solve(TENT, D).values
+    try:
+        solution = pvi.solve(TENT, D, petsc_options=options, petsc_options_prefix="mine_")
+    except pvi.PviError as error:
+        assert "ksp_type" not in options
+        assert "options" in str(error)
+    else:
+        np.testing.assert_allclose(solution.values, expected, atol=1e-9)
+    assert PETSc.Options().getAll() == before
+
+
+def test_nested_options_outlive_changes_of_the_contact_set(capfd):
+    options = {"pc_type": "bjacobi", "sub_pc_type": "sor", "ksp_view": None}
+    solution = pvi.solve(TENT, discretise("p1", "triangular:30"), petsc_options=options)
+    assert (
+        capfd.readouterr().out.count("type: sor")
+        == solution.history["newton_iterations"].sum()
+        > 10
+    )
+
+
+def test_an_unconstrained_snes_type_is_overruled():
+    D = discretise("p1", "triangular:12")
+    PETSc.Options()["snes_type"] = "newtonls"
+    try:
+        for options in ({}, {"snes_type": "newtontr"}):
+            with pytest.warns(pvi.PviWarning, match="snes_type"):
+                solution = pvi.solve(TENT, D, petsc_options=options)
+            np.testing.assert_array_less(-1e-15, solution.gap.x.array)
+        assert PETSc.Options()["snes_type"] == "newtonls"
+    finally:
+        del PETSc.Options()["snes_type"]
+
+
+def test_snes_has_the_last_word_by_default(capfd):
+    pvi.solve(TENT, discretise("p1", "triangular:12"), steps=3, petsc_options={"snes_view": None})
+    assert capfd.readouterr().out.count("type: vinewtonrsls") == 3
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("method", ["p1", "hmm"])
+@pytest.mark.parametrize(
+    "route",
+    [
+        {},
+        {"solver": "monotone"},
+        *({"petsc_options": {"ksp_type": "cg", "pc_type": p}} for p in ("bjacobi", "gamg")),
+    ],
+    ids=["default", "monotone", "bjacobi", "gamg"],
+)
+def test_extreme_contact_sets(method, route, comm):
+    D = discretise(method, "triangular:40", [[0, 0], [1, 1]])
+
+    def contact(**data):
+        return pvi.solve(pvi.ObstacleProblem(obstacle=0, **data), D, **route)
+
+    everywhere = contact(source=-1)
+    assert everywhere.contact_measure == pytest.approx(1)
+    assert everywhere.reaction == pytest.approx(1, rel=0.06)
+    assert contact(source=1).contact_measure == 0
+    assert not contact(source=0).values.any()  # no gap, and no multiplier
+    corner = contact(source="where(x < 0.2 and y < 0.2, 1, -9)")  # one rank is wholly in contact
+    assert 0.8 < corner.contact_measure < 0.98

@@ -1,0 +1,83 @@
+"""Each demo runs on 2 ranks, leaves a picture, and meets a value that we did not compute."""
+
+import runpy
+
+import numpy as np
+import pytest
+from shared import ROOT
+
+pytestmark = pytest.mark.ranks(2)
+
+
+@pytest.fixture
+def demo(comm, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+
+    def run(name):
+        result = runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+        comm.barrier()
+        assert list(folder.rglob("*.png"))
+        return result
+
+    return run
+
+
+def test_oscillating_circle(demo):
+    assert demo("oscillating_circle")["errors"]["h1"] < 0.06108  # the paper's, at this h
+
+
+def test_tent(demo):
+    """Against a fine radial solution."""
+    result = demo("tent")
+    assert [result["radii"].min(), result["radii"].max()] == pytest.approx([0.179, 0.608], abs=0.01)
+    assert result["step"].integral == pytest.approx(0.13981, rel=1e-3)
+
+
+def test_distorted_meshes(demo):
+    rows = demo("distorted_meshes")["result"].rows
+    assert rows[2]["h1_rate"] > 0.8
+    assert rows[5]["h1_rate"] == pytest.approx(1, abs=0.1)
+
+
+def test_own_method(demo):
+    rates = [row["h1_rate"] for row in demo("own_method")["result"].rows[2::3]]
+    assert rates == pytest.approx([1, 2, 1], abs=0.2)
+
+
+def test_american_put(demo):
+    """Against QuantLib 1.44's high-precision QdFp engine."""
+    result = demo("american_put")
+    assert result["prices"] == pytest.approx([9.5694453, 8.5849357, 4.4866744], abs=1e-4)
+    times, boundary = result["boundaries"][2].T
+    perpetual = 2 * 0.06 / (2 * 0.06 + 0.2**2)
+    assert (np.diff(boundary) <= 0).all() and perpetual < boundary[-1] < 0.9 and times[-1] == 1
+
+
+def test_two_asset_put(demo):
+    assert demo("two_asset_put")["price"] == pytest.approx(9.5694453, abs=5e-3)
+
+
+def test_stefan(demo):
+    result = demo("stefan")
+    assert result["root"] == pytest.approx(0.620063, abs=1e-6)
+    np.testing.assert_allclose(result["fronts"], result["exact"], atol=0.002)  # one cell
+
+
+def test_membrane(demo):
+    result = demo("membrane")
+    assert abs(result["imbalance"]) < 1e-8
+    assert result["gel_area"] == pytest.approx(np.pi * 0.3**2, rel=0.02)
+    opening = result["history"]["flux_membrane"]
+    assert opening[0] == 0 and opening.min() >= 0 and opening[-1] > 0.1
+
+
+def test_signorini(demo):
+    result = demo("signorini")
+    assert result["errors"]["l2_centres"] < 1e-3
+    assert result["force"] == pytest.approx(1, abs=0.01)
+
+
+def test_torsion(demo):
+    result = demo("torsion")
+    assert result["errors"]["max_nodal"] < 0.005
+    assert result["radius"] == pytest.approx(0.5, abs=result["mesh"].h / 2)
