@@ -3,25 +3,27 @@
 Each baseline is a generator of (solution, linear solves), one item a step.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.scheme.clock import Clock, State
-from pvi_dolfinx.scheme.loop import RTOL, STEADY_RTOL
+from pvi_dolfinx.scheme.clock import Clock
+from pvi_dolfinx.scheme.loop import RTOL, initial_state
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
 
-Steps = Iterator[tuple[Array, int]]
+Steps = Generator[tuple[Array, int], None, None]
 
-# Of the Krylov tolerances 1e-3, 1e-4, 1e-6 and 1e-10, 1e-3 or 1e-4 is the quickest for them.
+# Loose Krylov tolerances are the quickest: Newton's method has to iterate anyway.
 LINEAR: dict[str, dict[str, Any]] = {
     "MUMPS": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
-    "CG/ICC": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-3},
-    "CG/GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-3},
+    "CG/ICC 1e-2": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-2},
+    "CG/ICC 1e-3": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-3},
+    "CG/GAMG 1e-2": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-2},
 }
 
 
@@ -65,7 +67,7 @@ def nonlinear_problem(D: pvi.P1, dt: float, linear: str) -> Steps:
         F,
         u,
         bcs=[fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, facets))],
-        petsc_options_prefix=f"script_{linear.replace('/', '_')}_",
+        petsc_options_prefix=f"script{list(LINEAR).index(linear)}_",
         petsc_options=_options(linear, RTOL),
         jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]},
     )
@@ -84,16 +86,17 @@ def plain(problem: pvi.ObstacleProblem, D: Any, dt: str | None, linear: str) -> 
     """vinewtonrsls from the last solution, on our own system.
 
     The matrix is assembled once and the source is our compiled one, so only the solver differs.
+    On a steady problem its tolerance is a thousand times looser than ours.
     """
     system = System(problem, D)
     clock = Clock(
         problem.final_time, D.mesh.h, steps=None, dt=dt, times=None,
         tolerance=None, output_times=None, time_scheme="euler", time_points=2,
     )  # fmt: skip
-    u = system.convex_set.initial(problem.fields.get("initial"), system.bounds(0.0))
-    state, snes = State(0, (0.0,), (u,), u), PETSc.SNES().create(D.mesh.comm)
+    state, snes = initial_state(system), PETSc.SNES().create(D.mesh.comm)
+    u = state.values[0]
     database = PETSc.Options("plain_")
-    options = _options(linear, STEADY_RTOL if clock.steady else RTOL)
+    options = _options(linear, RTOL)
     try:
         for key, value in options.items():
             database[key] = value
@@ -118,7 +121,7 @@ def plain(problem: pvi.ObstacleProblem, D: Any, dt: str | None, linear: str) -> 
             snes.setVariableBounds(lower, upper)
             snes.solve(None, x)
             u = D.layout.forward(system.constrained(x.array))
-            state = State(state.index + 1, (t,), (u,), u)
+            state = replace(state, index=state.index + 1, times=(t,), values=(u,))
             yield u, snes.its
     finally:
         for key in options:

@@ -4,6 +4,7 @@ Every other module takes them from here.
 """
 
 import os
+import sys
 
 import numpy as np
 
@@ -18,7 +19,30 @@ _INSTALL = (
 _LAUNCHED_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
+
+def _foreign_launcher(variable: str, vendor: str) -> InputError:
+    return InputError(
+        f"this was started by the mpirun of another MPI than {vendor} ({variable} is set), so the "
+        "processes would each run alone and overwrite one another's output. Use the mpirun that "
+        "`pvi doctor` names."
+    )
+
+
+def _start_under_open_mpi() -> None:
+    """Under Open MPI's mpirun another MPI aborts as it starts, so look before starting it."""
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    if (vendor := MPI.get_vendor()[0]) != "Open MPI":
+        raise _foreign_launcher(_LAUNCHED_SIZE[0], vendor)
+    MPI.Init_thread()
+
+
 try:
+    if _LAUNCHED_SIZE[0] in os.environ and "mpi4py.MPI" not in sys.modules:
+        _start_under_open_mpi()
     from mpi4py import MPI  # isort: skip
     from petsc4py import PETSc  # isort: skip
     import basix
@@ -43,11 +67,7 @@ def _check_launcher() -> None:
     for name in _LAUNCHED_SIZE:
         size = os.environ.get(name, "")
         if MPI.COMM_WORLD.size == 1 and size.isdigit() and int(size) > 1:
-            raise InputError(
-                f"the launcher started {size} processes ({name}), but each is running alone: that "
-                f"mpirun belongs to another MPI than {MPI.get_vendor()[0]}, and the copies would "
-                "overwrite one another's output. Use the mpirun that `pvi doctor` names."
-            )
+            raise _foreign_launcher(name, MPI.get_vendor()[0])
 
 
 def _one_thread_per_rank() -> None:

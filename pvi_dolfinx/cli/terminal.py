@@ -12,7 +12,8 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 
 def world() -> Any:
     """COMM_WORLD, if MPI has been started."""
-    return getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+    mpi: Any = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if hasattr(mpi, "COMM_WORLD") and mpi.Is_initialized() else None
 
 
 def leading() -> bool:

@@ -10,7 +10,7 @@ from pvi_dolfinx.arrays import Array, Ragged, compress, dot
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.distributed import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, split_faces, warped
-from pvi_dolfinx.parallel import collective, reduce
+from pvi_dolfinx.parallel import Layout, collective, reduce
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 
 
@@ -30,7 +30,7 @@ def from_dolfinx(
     count, sides = topology.index_map(d).size_local, len(reference[d - 1])
     facets, cone_faces = compress(topology.connectivity(d, d - 1).array[: count * sides])
     keys = _keys(topology.index_map(d - 1), facets)
-    exterior = _exterior(topology)[facets]
+    exterior = _exterior(comm, topology.index_map(d - 1), facets[cone_faces])[facets]
 
     # Each face takes its corners from the first of its cells.
     nodes = mesh.geometry.dofmaps[0][:count, : len(reference[0])]
@@ -72,15 +72,10 @@ def _keys(index_map: Any, local: Array) -> Array:
     return np.asarray(index_map.local_to_global(local.astype(np.int32)))
 
 
-def _exterior(topology: Any) -> Array:
-    index_map = topology.index_map(topology.dim - 1)
-    mask = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-    mask[dolfinx.mesh.exterior_facet_indices(topology)] = True
-    # A facet's owner may know its one cell only as a ghost.
-    flags = dolfinx.la.vector(index_map, dtype=np.int8)
-    flags.array[:] = mask
-    flags.scatter_forward()
-    return flags.array > 0
+def _exterior(comm: MPI.Comm, index_map: Any, uses: Array) -> Array:
+    """The facets with one cell. DOLFINx's own list takes the cuts of a 1D mesh for boundary."""
+    layout = Layout(comm, index_map.size_local, index_map.ghosts)
+    return layout.combine(np.bincount(uses, minlength=layout.size)) == 1
 
 
 def _coordinates(mesh: Any) -> Array:

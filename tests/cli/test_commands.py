@@ -140,10 +140,9 @@ def test_three_ranks_give_one_message(text, flags, status, message, tmp_path):
     assert message in run.stderr
 
 
-def test_a_foreign_launcher_is_detected():
-    run = pvi_command(
-        1, "solve", "tent", env={"OMPI_COMM_WORLD_SIZE": "2", "MV2_COMM_WORLD_SIZE": "2"}
-    )
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE"])
+def test_a_foreign_launcher_is_detected(variable):
+    run = pvi_command(1, "solve", "tent", env={variable: "2"})
     assert run.returncode == 2 and "another MPI" in run.stderr
 
 

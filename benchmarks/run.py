@@ -1,0 +1,212 @@
+"""Each case beside its baselines, in one run: `make bench`, or `make bench CASES="p1 cold"`.
+
+The answers must agree. Timings want an otherwise idle machine.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import baselines
+import numpy as np
+
+import pvi_dolfinx as pvi
+
+HERE = Path(__file__).parent
+CIRCLE = pvi.load_problem("oscillating-circle")
+ICC, GAMG = ("CG/ICC 1e-2", "CG/ICC 1e-3"), ("CG/GAMG 1e-2",)
+# Test 1 with a ball for the disc, which adds one 2 g to the Laplacian.
+SPHERE = replace(
+    CIRCLE,
+    box=[[-1] * 3, [1] * 3],
+    source=f"{CIRCLE.source} - 2*max(g, 0)",
+    define={**CIRCLE.define, "r2": CIRCLE.define["r2"] + " + z^2"},
+)
+
+
+def report(case: str, what: str, figure: str, target: str = "") -> None:
+    print(f"{case:<34} {what:<30} {figure:<36} {target and 'target ' + target}", flush=True)
+
+
+def mesh_of(file: str, family: str) -> tuple[str, pvi.Mesh]:
+    """The benchmark's file if $PVI_MESHES holds it, else our family at that size."""
+    found = sorted(Path(os.environ.get("PVI_MESHES", HERE)).rglob(f"{file}.typ2"))
+    return file if found else family, pvi.load_mesh(
+        found[0] if found else family, CIRCLE.box, fit=True
+    )
+
+
+def ours(problem: pvi.ObstacleProblem, D: Any, dt: str | None) -> baselines.Steps:
+    for step in pvi.march(problem, D, dt=dt):
+        yield step.values, step.statistics.linear_solves
+
+
+def timed(make: Callable[[], baselines.Steps], count: int, skip: int) -> tuple[float, Any, float]:
+    """Seconds and linear solves a step after the first `skip`, and the last solution.
+
+    Quick runs are repeated, and the best is kept.
+    """
+    best, began = np.inf, perf_counter()
+    while best == np.inf or perf_counter() < began + 8:
+        steps = make()
+        list(islice(steps, skip))
+        start, solves = perf_counter(), []
+        for u, linear_solves in islice(steps, count - skip):  # noqa: B007
+            solves.append(linear_solves)
+        best = min(best, (perf_counter() - start) / len(solves))
+        steps.close()
+    return best, u, float(np.mean(solves))
+
+
+def compare(
+    case: str, problem: pvi.ObstacleProblem, D: Any, dt: str | None, count: int,
+    rivals: dict[tuple[str, ...], str], rival: Callable[[str], baselines.Steps] | None = None,
+) -> float:  # fmt: skip
+    """Report us against the quickest of each group of rivals. Set-up is left out, if there are steps."""
+    skip = min(1, count - 1)
+    seconds, u, solves = timed(lambda: ours(problem, D, dt), count, skip)
+    report(case, f"ours, {D.unknowns} unknowns", f"{1e3 * seconds:.1f} ms, {solves:.1f} solves")
+    make = rival or (lambda linear: baselines.plain(problem, D, dt, linear))
+    for group, target in rivals.items():
+        runs = {linear: timed(lambda linear=linear: make(linear), count, skip) for linear in group}
+        for linear, (_, theirs, _) in runs.items():
+            assert abs(theirs - u).max() < 1e-6 * abs(u).max(), f"{case}: {linear} disagrees"
+        linear, (slower, _, solves) = min(runs.items(), key=lambda run: run[1][0])
+        report(
+            "",
+            linear,
+            f"{1e3 * slower:.0f} ms, {solves:.1f} solves: {slower / seconds:.1f}×",
+            target,
+        )
+    return seconds
+
+
+def against_heat(seconds: float, D: Any, count: int) -> None:
+    heat = timed(lambda: ours(replace(CIRCLE, obstacle=None), D, "h^2"), count, 1)[0]
+    report("", "ours with no obstacle", f"{1e3 * heat:.1f} ms: we take {seconds / heat:.2f}×", "2")
+
+
+def p1() -> None:
+    D = pvi.P1(pvi.load_mesh("triangular:256", CIRCLE.box))
+    rivals = {("MUMPS",): "40", ICC: "7"}
+    seconds = compare(
+        "P1, triangular:256, dt = h²",
+        CIRCLE,
+        D,
+        "h^2",
+        24,
+        rivals,
+        lambda linear: baselines.nonlinear_problem(D, 0.25 / 2048, linear),
+    )
+    against_heat(seconds, D, 24)
+
+
+def hmm() -> None:
+    for name, mesh in (mesh_of("mesh1_5", "triangular:85"), mesh_of("hexa1_4", "hexagonal:75")):
+        D = pvi.HMM(mesh)
+        seconds = compare(
+            f"HMM, {name}, dt = h²", CIRCLE, D, "h^2", 30, {("MUMPS",): "20", ICC: "3"}
+        )
+        against_heat(seconds, D, 30)
+
+
+def kershaw() -> None:
+    name, mesh = mesh_of("mesh4_1_6", "kershaw:102")
+    compare(f"HMM, {name}, dt = h²", CIRCLE, pvi.HMM(mesh), "h^2", 20, {("MUMPS",): "10", ICC: "3"})
+
+
+def cold() -> None:
+    ball = pvi.load_problem("ball")
+    D = pvi.P1(pvi.load_mesh("triangular:724", ball.box))
+    compare("P1, ball, triangular:724", ball, D, None, 1, {ICC[:1] + GAMG: "8, and 20 solves"})
+
+
+def large() -> None:
+    """MUMPS is left out: at these sizes it is ten times slower than CG/ICC."""
+    for problem, method, mesh in (
+        (CIRCLE, pvi.P1, "triangular:256"),
+        (CIRCLE, pvi.HMM, "hexagonal:160"),
+        (SPHERE, pvi.P1, "triangular:64"),
+        (SPHERE, pvi.HMM, "cartesian:40"),
+    ):
+        D = method(pvi.load_mesh(mesh, problem.box))
+        case = f"{D.name.upper()}, {D.mesh.dim}D {mesh}, dt = h"
+        compare(case, problem, D, "h", 8, {ICC[:1] + GAMG: "5"})
+
+
+def sized(ranks: int, method: str, mesh: str, dim: int) -> dict[str, float]:
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, str(HERE / "size.py"), method, mesh, str(dim)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True, timeout=1800).stdout)
+
+
+def ranks() -> None:
+    for method, mesh in (("p1", "triangular:724"), ("hmm", "hexagonal:340")):
+        one, two = (
+            min((sized(n, method, mesh, 2) for _ in range(2)), key=lambda r: r["step"])
+            for n in (1, 2)
+        )
+        assert abs(one["integral"] / two["integral"] - 1) < 1e-9
+        figure = f"{1e3 * one['step']:.0f} ms to {1e3 * two['step']:.0f} ms: {one['step'] / two['step']:.2f}×"
+        report(
+            f"{method.upper()}, {mesh}, dt = h²",
+            f"2 ranks, {one['unknowns']} unknowns",
+            figure,
+            "1.6",
+        )
+
+
+def scaling() -> None:
+    for method, family, sizes, dim in (
+        ("hmm", "hexagonal", (294, 930), 2),
+        ("p1", "triangular", (26, 56), 3),
+        ("hmm", "triangular", (26, 56), 3),
+    ):
+        small, big = (sized(1, method, f"{family}:{n}", dim) for n in sizes)
+        case = f"{method.upper()}, {dim}D {family}, {big['cells'] / small['cells']:.1f}× cells"
+        for key, unit, target in (
+            ("setup", "s", "13"),
+            ("step", "s", "13"),
+            ("memory", "GB", "11"),
+        ):
+            figure = f"{small[key]:.3g} to {big[key]:.3g} {unit}: {big[key] / small[key]:.1f}×"
+            report(case, f"{key}, {big['cells']} cells", figure, target)
+            case = ""
+
+
+def start() -> None:
+    for command, target in (("solve tent", "2"), ("--help", "0.3")):
+        best = np.inf
+        for _ in range(5):
+            began = perf_counter()
+            subprocess.run(["pvi", *command.split()], capture_output=True, check=True)
+            best = min(best, perf_counter() - began)
+        report(f"pvi {command}", "", f"{best:.2f} s", target)
+
+
+def put() -> None:
+    try:
+        import american_put
+    except ImportError:
+        report("American put", "QuantLib is not installed", "")
+        return
+    for name, (seconds, grid) in american_put.race().items():
+        report("American put to 1e-4", name, f"{seconds:.3f} s, on {grid}")
+
+
+CASES = {
+    case.__name__: case for case in (p1, hmm, kershaw, cold, large, ranks, scaling, start, put)
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        CASES[name]()
