@@ -22,7 +22,7 @@ from pvi_dolfinx.stack import PETSc
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.0,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_coarse_eq_limit": 10,
     "mg_levels_ksp_type": "richardson",  # PETSc's own smoothers are never run
     "mg_levels_pc_type": "none",

@@ -15,8 +15,8 @@ from pvi_dolfinx.solvers.multigrid import Multigrid
 from pvi_dolfinx.solvers.relaxation import Relaxation
 from pvi_dolfinx.stack import PETSc
 
-_SWEEPS_PER_CYCLE = 12  # the cost of an iteration of conjugate gradients
-_USUAL_CYCLES = 25
+_SWEEPS_PER_CYCLE = 10  # the cost of an iteration of conjugate gradients
+_USUAL_CYCLES = 32
 
 
 class Predictor:

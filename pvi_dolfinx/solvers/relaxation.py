@@ -1,4 +1,4 @@
-"""Projected successive over-relaxation, for short steps: the obstacle costs one comparison a row."""
+"""Projected over-relaxation, for short steps: the obstacle costs one comparison a row."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ _STRIDE = 3  # sweeps between global reductions
 
 
 class Relaxation:
-    """Learns its factor ω from the rate of convergence of each step, as in Young's theory.
+    """Starts from the factor ω that Young's theory gives, and searches for a better one by trial.
+
+    The theory holds for orderings more regular than ours, so it is no guide beyond the start.
 
     Attributes:
         cost: The sweeps that it expects to need.
@@ -20,8 +22,9 @@ class Relaxation:
 
     def __init__(self, stiffness: float) -> None:
         self.stiffness = stiffness = max(stiffness, 1.0)
-        self.omega = _optimal((1 - 1 / stiffness) ** 2)
+        self.omega = 2 / (1 + math.sqrt(1 - (1 - 1 / stiffness) ** 2))
         self.cost = 9 * math.sqrt(stiffness)
+        self._best, self._speed, self._factor = self.omega, 0.0, 1.0
 
     def run(self, iterate: Iterate) -> tuple[bool, int]:
         """Whether it converged, and in how many sweeps."""
@@ -41,19 +44,17 @@ class Relaxation:
                 excess = iterate.excess()
                 enough = min(2 * iterate.tolerance, changes[-1] / max(excess, 1))
         if len(changes) > 3 and changes[-1] > 0:
-            self._learn(changes[len(changes) // 3 :])
+            self._learn(changes[1:])
             self.cost = (self.cost + len(changes) * _STRIDE) / 2
         return True, len(changes) * _STRIDE
 
     def _learn(self, changes: list[float]) -> None:
-        """Above the best ω the rate is ω − 1; below it, the rate tells the best one."""
-        omega, rate = self.omega, (changes[-1] / changes[0]) ** (1 / (_STRIDE * (len(changes) - 1)))
-        if 1 > rate > (omega - 1) ** 0.85:
-            self.omega = 2 - 0.95 * (2 - _optimal((rate + omega - 1) ** 2 / (rate * omega**2)))
-        elif rate < (omega - 1) ** 0.95:
-            self.omega = max(2 - 1.04 * (2 - omega), 1.0)
-
-
-def _optimal(square: float) -> float:
-    """The best ω, given the square of the spectral radius of Jacobi's iteration."""
-    return 2 / (1 + math.sqrt(max(1 - square, 1e-8)))
+        """Scale 2 − ω on while that helps; when it does not, turn back with a shorter stride."""
+        speed = math.log(changes[0] / changes[-1]) / (_STRIDE * (len(changes) - 1))
+        if self._factor == 1:  # from the best ω upwards the error shrinks by about ω − 1 a sweep
+            self._factor = 0.8 if math.exp(-speed) > (self.omega - 1) ** 0.7 else 1.15
+        if speed > self._speed:
+            self._best, self._speed = self.omega, speed
+        else:
+            self._factor **= -0.7
+        self.omega = min(max(2 - (2 - self._best) * self._factor, 1.0), 1.995)

@@ -12,7 +12,7 @@ from pvi_dolfinx.solvers.matrix import Matrix, csr
 
 Slices = tuple[Array, Array, Array]
 LANES = 8
-_BLOCK = 2048  # rows that are coloured together, few enough for their values to stay in cache
+_BLOCK = 1 << 16  # rows coloured together: smaller blocks converge more slowly, larger ones leave the cache
 
 
 class Sliced:
