@@ -80,7 +80,7 @@ class Quadrature(NamedTuple):
 
 def host_corners(mesh: Mesh, hosts: Array) -> Array:
     geometry = mesh.dolfinx.geometry
-    return geometry.x[geometry.dofmaps[0][hosts], : mesh.dim]
+    return geometry.x.take(geometry.dofmaps[0].take(hosts, axis=0), axis=0)[..., : mesh.dim]
 
 
 def shape_functions(mesh: Mesh, X: Array) -> Array:

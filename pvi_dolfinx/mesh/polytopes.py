@@ -85,8 +85,9 @@ class Polytopes:
     @cached_property
     def cones(self) -> Cones:
         faces, geometry = self.cells.values, self.face_geometry
-        normals = geometry.normals[faces]
-        signed = dot(geometry.centres[faces] - self.centres[self.cells.rows], normals)
+        normals = geometry.normals.take(faces, axis=0)
+        arms = geometry.centres.take(faces, axis=0) - self.centres.repeat(self.cells.sizes, axis=0)
+        signed = dot(arms, normals)
         normals *= np.sign(signed)[:, None]
         return Cones(normals, abs(signed), geometry.measures[faces] * abs(signed) / self.dim)
 
@@ -123,6 +124,12 @@ class Polytopes:
     @cached_property
     def diameters(self) -> Array:
         """h_K."""
+        if self.simplicial and self.dim > 1 and len(self.cells):  # each edge lies in a face
+            ends = (
+                self.vertices.take(v, axis=0) for v in (self.faces.values, self.faces.successors())
+            )
+            edges = length(np.subtract(*ends)).reshape(-1, self.dim).max(axis=1)
+            return np.maximum.reduceat(edges[self.cells.values], self.cells.offsets[:-1])
         corners, result = self.cell_vertices(), np.zeros(len(self.cells))
         for size in np.flatnonzero(np.bincount(corners.sizes)):
             alike = np.flatnonzero(corners.sizes == size)
@@ -136,7 +143,7 @@ class Polytopes:
 
 def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
     """The geometry of flat faces, convex or not."""
-    x, dim = vertices[faces.values], vertices.shape[1]
+    x, dim = vertices.take(faces.values, axis=0), vertices.shape[1]
     if dim == 1:
         return FaceGeometry(np.ones(len(x)), x, np.ones_like(x))
     if dim == 2:

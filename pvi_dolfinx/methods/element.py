@@ -53,7 +53,7 @@ class FiniteElement(GradientDiscretisation):
 
     def value(self, points: Points) -> sp.csr_array:
         values = tabulate(self._basis, points.pull_back(), 0)[0]
-        return rows(self._dofs[points.hosts], values, self.layout.size)
+        return rows(self._dofs.take(points.hosts, axis=0), values, self.layout.size)
 
     def function(self, points: Points) -> sp.csr_array:
         return self.value(points)
@@ -62,7 +62,11 @@ class FiniteElement(GradientDiscretisation):
         X, mesh = points.pull_back(), self.mesh
         K = inverse(jacobians(shape_functions(mesh, X), host_corners(mesh, points.hosts)))[0]
         slopes = K.swapaxes(1, 2) @ tabulate(self._basis, X, 1)[1:].swapaxes(0, 1)
-        return rows(np.repeat(self._dofs[points.hosts], mesh.dim, axis=0), slopes, self.layout.size)
+        return rows(
+            np.repeat(self._dofs.take(points.hosts, axis=0), mesh.dim, axis=0),
+            slopes,
+            self.layout.size,
+        )
 
     def neighbourhood(self) -> tuple[Array, Array]:
         count, per_cell = self._dofs.shape

@@ -16,6 +16,7 @@ from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import collective, largest, reduce, total
+from pvi_dolfinx.problem.data import Formula
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.boundary import Boundaries
@@ -34,7 +35,6 @@ class System:
         self.convex_set = ConvexSet(problem, D, self.boundaries)
         self.fixed = np.flatnonzero(self.boundaries.fixed)
         self._owned_fixed = self.fixed[self.fixed < D.layout.owned]
-        self._mass = forms.mass(D)
         D.prepare()
         self._coefficients = [
             *(
@@ -47,6 +47,10 @@ class System:
         self._cache: dict[str, tuple[Hashable, Any]] = {}
         self._load: forms.Load | None = None
         self._warned = False
+
+    @cached_property
+    def _mass(self) -> sp.csr_array:
+        return forms.mass(self.D)
 
     def _cached[T](self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         if name not in self._cache or self._cache[name][0] != key:
@@ -65,7 +69,7 @@ class System:
         operator = self._cached(
             "A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha)
         )
-        b = self._mass @ stencil.history
+        b = self._mass @ stencil.history if stencil.alpha else np.zeros(layout.size)
         b += self._source(stencil)
         if boundaries.fluxes:
             b += boundaries.load(stencil.times, stencil.weights)
@@ -128,6 +132,10 @@ class System:
         source = self.problem.fields["source"]
 
         def compute() -> Array:
+            if isinstance(source.datum, Formula) and source.datum.constant:
+                owned = np.arange(self.D.layout.size) < self.D.layout.owned
+                value = source.mean(cell_centres(self.D.mesh)[:1], stencil.times, stencil.weights)
+                return self.D.weights * owned * value.sum()
             if source.stamp(0.0) == source.stamp(1.0) and self._load is None:
                 return forms.load(self.D, source, stencil.t)
             self._load = self._load or forms.Load(self.D)
@@ -151,7 +159,7 @@ class System:
 
     def _eliminate(self, K: sp.csr_array, alpha: float) -> Operator:
         D, fixed = self.D, self.boundaries.fixed
-        A = K + alpha * self._mass
+        A = K + alpha * self._mass if alpha else K.copy()
         trace, content = reduce(D.mesh.comm, [A.trace(), A.data.sum()])
         self._fixed_rows, columns = A[self.fixed], A[:, self.fixed]
         self._lifted = np.flatnonzero(np.diff(columns.indptr))

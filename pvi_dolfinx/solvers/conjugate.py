@@ -13,7 +13,7 @@ import numpy as np
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import reduce, total
 from pvi_dolfinx.solvers.complementarity import Work
-from pvi_dolfinx.solvers.iterate import Iterate
+from pvi_dolfinx.solvers.iterate import REFINEMENT, Iterate
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.multigrid import Cycle, Multigrid
 
@@ -40,7 +40,6 @@ class Conjugate:
     def run(self) -> tuple[bool, Work]:
         """Whether it converged, and what it took."""
         iterate, work = self.iterate, Work()
-        iterate.refresh()
         defect = iterate.excess() * iterate.tolerance
         if defect > max(0.03 * iterate.problem.initial.value, 1e4 * iterate.tolerance):
             work = self._soften()  # the guess is poor, so the contact set may have far to go
@@ -50,11 +49,11 @@ class Conjugate:
     def _iterate(self) -> tuple[bool, int]:
         iterate, comm = self.iterate, self.iterate.comm
         curvature, best, deadline, count = math.inf, math.inf, _PATIENCE, 0
-        self.w[:] = -1
+        based, self.w[:] = iterate.excess(), -1
         while count < deadline and math.isfinite(excess := iterate.excess()):
-            if excess <= 1:
-                iterate.refresh()  # the updated residual drifts from the true one
-                if iterate.excess() <= 1:
+            if excess <= max(1, REFINEMENT * based):
+                iterate.rebase()
+                if (based := iterate.excess()) <= 1:
                     return True, count
             if excess < best / 2:
                 best, deadline = excess, count + _PATIENCE
@@ -105,7 +104,7 @@ class Conjugate:
             iterate.refresh()
             share, work = 4 * share, work.plus(Work(1, 0, 2))
         iterate.project()
-        iterate.refresh()
+        iterate.rebase()
         return work
 
     def _search(self, curvature: float, springs: Array | None = None) -> tuple[float, float]:

@@ -13,13 +13,16 @@ from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.sliced import Sliced
 from pvi_dolfinx.stack import MPI
 
+REFINEMENT = 1e-6
+
 
 class Iterate:
     """The vectors x and r = A x − b that the predictor's iterations work on. All is collective."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, scale: float) -> None:
         self.operator, self.comm = operator, operator.matrix.columns.comm
-        self.A = A = Sliced(operator.matrix)
+        self.scale, self.A = scale, Sliced(operator.matrix, scale)
+        A, self._u = self.A, operator.matrix.vector()
         self.x = A.vector()
         self.b, self.lower, self.upper, self.r = np.zeros((4, A.n))
         self.reciprocal, self._measures = 1 / A.diagonal, np.zeros(2)
@@ -38,17 +41,30 @@ class Iterate:
             self._bounds = problem.lower, problem.upper
             self.A.put(problem.lower, self.lower)
             self.A.put(problem.upper, self.upper)
-        self.A.put(problem.b, self.b)
         self.A.put(guess, self.x)
         self.project()
+        self.rebase()
 
     def project(self) -> None:
         owned = self.x[: self.A.n]
         np.minimum(np.maximum(owned, self.lower, out=owned), self.upper, out=owned)
         self.A.layout.forward(self.x)
 
+    def rebase(self) -> None:
+        """Take the true residual, and choose b so that the rounded matrix has that residual too.
+
+        This is iterative refinement: it holds until the error has fallen by about `REFINEMENT`.
+        """
+        self.A.get(self.x, self._u)
+        self.A.layout.forward(self.x)
+        self._multiply()
+        self.b[:] = self.r
+        self.A.put(self.problem.residual(self._u), self.r)
+        self.r *= self.scale
+        self.b -= self.r
+
     def refresh(self) -> None:
-        """Recompute the residual."""
+        """Recompute the residual from the rounded matrix, which is cheaper."""
         self.A.layout.forward(self.x)
         self._multiply()
         self.r -= self.b

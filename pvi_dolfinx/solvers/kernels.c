@@ -2,6 +2,7 @@
  *
  * A sliced matrix stores 8 rows at a time, column by column and padded with zeros, so that the 8
  * sums run side by side with no branch: about three times as fast as rows of a few entries each.
+ * Its entries are floats, since sweeps wait on memory; vectors and sums are doubles.
  * In a sweep the rows of a slice are not coupled, so updating them at once is still Gauss-Seidel.
  * L and U are the parts before and after the diagonal; ghosts count as after. A weight w[i] is the
  * reciprocal of the diagonal, or 0 for an unknown that is held.
@@ -10,7 +11,7 @@
 #include <string.h>
 
 #define CSR int n, const int *restrict start, const int *restrict column, const double *restrict a
-#define SLICED(M) const long *M##_start, const int *M##_column, const double *M##_value
+#define SLICED(M) const long *M##_start, const int *M##_column, const float *M##_value
 #define ADD(sum, M, x, ahead) add_slice(sum, M##_start + i / 8, M##_column, M##_value, x, ahead)
 #define AHEAD 256 /* entries fetched in advance */
 #define EACH_LANE _Pragma("omp simd") for (int j = 0; j < 8; j++)
@@ -25,14 +26,15 @@ static inline double clip(double x, double lower, double upper) {
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
 static inline __attribute__((always_inline)) void
-add_slice(double *sum, const long *start, const int *column, const double *value, const double *x,
+add_slice(double *sum, const long *start, const int *column, const float *value, const double *x,
           long ahead) {
   Four low = ((Four *)sum)[0], high = ((Four *)sum)[1];
   for (long k = start[0]; k < start[1]; k += 8) {
     const int *c = column + k;
     __builtin_prefetch(value + k + ahead), __builtin_prefetch(c + ahead);
-    low += ((const Four *)(value + k))[0] * (Four){x[c[0]], x[c[1]], x[c[2]], x[c[3]]};
-    high += ((const Four *)(value + k))[1] * (Four){x[c[4]], x[c[5]], x[c[6]], x[c[7]]};
+    const float *v = value + k;
+    low += (Four){v[0], v[1], v[2], v[3]} * (Four){x[c[0]], x[c[1]], x[c[2]], x[c[3]]};
+    high += (Four){v[4], v[5], v[6], v[7]} * (Four){x[c[4]], x[c[5]], x[c[6]], x[c[7]]};
   }
   ((Four *)sum)[0] = low, ((Four *)sum)[1] = high;
 }
@@ -88,13 +90,13 @@ void measure(CSR, const int *rows, const int *columns, int side, int *lengths) {
       lengths[i] += kept(side, rows[i], columns[column[k]]);
 }
 
-void pack(CSR, const int *rows, const int *columns, int side, const long *slices,
-          int *sliced_column, double *sliced_value) {
+void pack(CSR, const int *rows, const int *columns, int side, double scale, const long *slices,
+          int *sliced_column, float *sliced_value) {
   for (int i = 0; i < n; i++) {
     long at = slices[rows[i] / 8] + rows[i] % 8;
     for (int k = start[i]; k < start[i + 1]; k++)
       if (kept(side, rows[i], columns[column[k]]))
-        sliced_column[at] = columns[column[k]], sliced_value[at] = a[k], at += 8;
+        sliced_column[at] = columns[column[k]], sliced_value[at] = scale * a[k], at += 8;
   }
 }
 

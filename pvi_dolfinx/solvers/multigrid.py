@@ -56,8 +56,8 @@ class Transfer:
 class Multigrid:
     """The coarse levels below a matrix, which serve as long as the matrix stays much the same."""
 
-    def __init__(self, fine: Sliced, A: PETSc.Mat, scale: float) -> None:
-        """Coarsen `A`, which is `scale` times the matrix that `fine` holds. Collective."""
+    def __init__(self, fine: Sliced, A: PETSc.Mat) -> None:
+        """Coarsen `A`, the matrix that `fine` holds. Collective."""
         comm = fine.layout.comm
         self.levels: list[Sliced] = []
         self.transfers: list[Transfer] = []
@@ -71,9 +71,7 @@ class Multigrid:
             for level in range(pc.getMGLevels() - 1, 0, -1):
                 P, smoother = pc.getMGInterpolation(level), pc.getMGSmoother(level - 1)
                 operators = smoother.getOperators()
-                matrix = Matrix.from_petsc(comm, operators[0])
-                matrix.rows.data /= scale
-                self.levels.append(Sliced(matrix))
+                self.levels.append(Sliced(Matrix.from_petsc(comm, operators[0])))
                 self.transfers.append(Transfer(Matrix.from_petsc(comm, P), fine, self.levels[-1]))
                 fine = self.levels[-1]
                 for borrowed in (P, smoother, *operators):

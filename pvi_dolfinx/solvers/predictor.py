@@ -34,7 +34,7 @@ class Predictor:
     ) -> Work:
         """Bring `u` to the tolerance, in place. `A` is `scale` times the matrix. Collective."""
         if self._iterate is None or self._iterate.operator is not problem.operator:
-            self._iterate = self._adopt(problem.operator)
+            self._iterate = self._adopt(problem.operator, scale)
         iterate, work, converged = self._iterate, Work(), False
         while not converged and min(self._relaxation.cost, self._cost) < math.inf:
             iterate.load(problem, u, rtol)
@@ -42,7 +42,7 @@ class Predictor:
                 converged, sweeps = self._relaxation.run(iterate)
                 work = work.plus(Work(1, 0, sweeps))
             else:
-                self._multigrid = self._multigrid or Multigrid(iterate.A, A, scale)
+                self._multigrid = self._multigrid or Multigrid(iterate.A, A)
                 self._conjugate = self._conjugate or Conjugate(iterate, self._multigrid)
                 converged, cycles = self._conjugate.run()
                 cost = _SWEEPS_PER_CYCLE * cycles.inner_iterations
@@ -51,17 +51,18 @@ class Predictor:
                     work.plus(cycles),
                 )
             if not converged:
-                iterate.refresh()
+                iterate.rebase()
             if converged or iterate.excess() * iterate.tolerance < problem.initial.value:
                 iterate.A.get(iterate.x, u)
         return work
 
-    def _adopt(self, operator: Operator) -> Iterate:
-        """Take a new matrix. The hierarchy and what was learnt are kept if it is much like the old."""
+    def _adopt(self, operator: Operator, scale: float) -> Iterate:
+        """Take a new matrix. If it is much like the old, keep the hierarchy and what was learnt."""
         self._conjugate: Conjugate | None = None
-        old, iterate, diagonal = self._iterate, Iterate(operator), operator.matrix.diagonal
+        old, iterate, diagonal = self._iterate, Iterate(operator, scale), operator.matrix.diagonal
         alike = (
             old is not None
+            and old.scale == scale
             and np.array_equal(old.A.places, iterate.A.places)
             and bool((abs(np.log(diagonal / self._diagonal)) < 0.5).all())
             and abs(math.log(operator.stiffness / self._relaxation.stiffness)) < 0.25

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.solvers.iterate import Iterate
+from pvi_dolfinx.solvers.iterate import REFINEMENT, Iterate
 from pvi_dolfinx.stack import MPI
 
 _STRIDE = 3  # sweeps between global reductions
@@ -29,8 +29,8 @@ class Relaxation:
     def run(self, iterate: Iterate) -> tuple[bool, int]:
         """Whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        iterate.refresh()
-        excess, enough = iterate.excess(), iterate.tolerance
+        excess = iterate.excess()
+        enough = iterate.tolerance * max(1, REFINEMENT * excess)
         while excess > 1:
             for _ in range(_STRIDE):
                 change = iterate.sweep(self.omega)
@@ -39,10 +39,10 @@ class Relaxation:
             if spent or not changes[-1] <= 1e3 * changes[0]:
                 self.cost = math.inf
                 return False, len(changes) * _STRIDE
-            if changes[-1] <= enough or len(changes) % 16 == 0:
-                iterate.refresh()
+            if changes[-1] <= enough or len(changes) % 64 == 0:
+                iterate.rebase()
                 excess = iterate.excess()
-                enough = min(2 * iterate.tolerance, changes[-1] / max(excess, 1))
+                enough = changes[-1] * max(1 / max(excess, 1), REFINEMENT)
         if len(changes) > 3 and changes[-1] > 0:
             self._learn(changes[1:])
             self.cost = (self.cost + len(changes) * _STRIDE) / 2

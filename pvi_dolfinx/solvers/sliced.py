@@ -12,11 +12,15 @@ from pvi_dolfinx.solvers.matrix import Matrix, csr
 
 Slices = tuple[Array, Array, Array]
 LANES = 8
-_BLOCK = 1 << 16  # rows coloured together: smaller blocks converge more slowly, larger ones leave the cache
+_BLOCK = (
+    1 << 16
+)  # rows coloured together: smaller blocks converge more slowly, larger ones leave the cache
 
 
 class Sliced:
     """A square matrix as L + diagonal + U, its rows coloured and padded to whole slices.
+
+    It holds `scale` times the given matrix, with L and U rounded to single precision.
 
     Attributes:
         n: The number of rows, padding included.
@@ -26,7 +30,7 @@ class Sliced:
             coupled to. With ghosts updated after each, a parallel sweep is a true one.
     """
 
-    def __init__(self, A: Matrix) -> None:
+    def __init__(self, A: Matrix, scale: float = 1.0) -> None:
         rows, owned = A.rows, A.columns.owned
         colours = np.zeros(owned, dtype=np.int32)
         kernels().paint(*csr(rows), _BLOCK, colours, np.zeros(_BLOCK + 1, dtype=np.int32))
@@ -47,8 +51,13 @@ class Sliced:
         self.layout = A.columns.moved(self.places, self.n)
         last = int(largest(A.columns.comm, phases))
         self.phases = [int(self._owned[phases >= k].min(initial=self.n)) for k in range(last + 2)]
-        self.L, self.U = (slices(rows, self.places, self.places, self.n, side) for side in (-1, 1))
-        self.diagonal = self.vector(A.diagonal, fill=1.0)[: self.n]
+        self.L, self.U = (
+            slices(rows, self.places, self.places, self.n, side, scale) for side in (-1, 1)
+        )
+        # The diagonal makes up for the rounding of its row, so that smooth errors see none.
+        self.diagonal, sums = np.zeros((2, self.n))
+        kernels().multiply(self.n, *self.L, *self.U, self.diagonal, self.vector(fill=1.0), sums)
+        self.diagonal = self.vector(scale * rows.sum(axis=1), fill=1.0)[: self.n] - sums
 
     def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
         """A new vector with room for ghosts, holding the owned `values` in the new order."""
@@ -64,13 +73,15 @@ class Sliced:
         np.take(vector, self._owned, out=values[: len(self._owned)], mode="clip")
 
 
-def slices(rows: sp.csr_array, places: Array, columns: Array, n: int, side: int = 0) -> Slices:
+def slices(
+    rows: sp.csr_array, places: Array, columns: Array, n: int, side: int = 0, scale: float = 1.0
+) -> Slices:
     """The `n` rows of a matrix, or of its part L or U, with rows and columns moved to new places."""
     lengths = np.zeros(n, dtype=np.int64)
     lengths[places[: rows.shape[0]]] = _lengths(rows, places, columns, side)
     starts = LANES * np.concatenate([[0], np.cumsum(lengths.reshape(-1, LANES).max(axis=1))])
-    result = starts, np.zeros(starts[-1], dtype=np.int32), np.zeros(starts[-1])
-    kernels().pack(*csr(rows), places, columns, side, *result)
+    result = starts, np.zeros(starts[-1], dtype=np.int32), np.zeros(starts[-1], dtype=np.float32)
+    kernels().pack(*csr(rows), places, columns, side, scale, *result)
     return result
 
 
