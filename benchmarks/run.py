@@ -71,7 +71,7 @@ def compare(
     case: str, problem: pvi.ObstacleProblem, D: Any, dt: str | None, count: int,
     rivals: dict[tuple[str, ...], str], rival: Callable[[str], baselines.Steps] | None = None,
 ) -> float:  # fmt: skip
-    """Report us against the quickest of each group of rivals. Set-up is left out, if there are steps."""
+    """Report us against the quickest of each group. The first of several steps is not timed."""
     skip = min(1, count - 1)
     seconds, u, solves = timed(lambda: ours(problem, D, dt), count, skip)
     report(case, f"ours, {D.unknowns} unknowns", f"{1e3 * seconds:.1f} ms, {solves:.1f} solves")
@@ -156,7 +156,8 @@ def ranks() -> None:
             for n in (1, 2)
         )
         assert abs(one["integral"] / two["integral"] - 1) < 1e-9
-        figure = f"{1e3 * one['step']:.0f} ms to {1e3 * two['step']:.0f} ms: {one['step'] / two['step']:.2f}×"
+        before, after = 1e3 * one["step"], 1e3 * two["step"]
+        figure = f"{before:.0f} ms to {after:.0f} ms: {before / after:.2f}×"
         report(
             f"{method.upper()}, {mesh}, dt = h²",
             f"2 ranks, {one['unknowns']} unknowns",

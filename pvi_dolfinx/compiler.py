@@ -14,7 +14,7 @@ from pathlib import Path
 from pvi_dolfinx.exceptions import InputError
 
 _FLAGS = ("-O2", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
-_TUNINGS = (["-march=native", "-mprefer-vector-width=256"], ["-march=native"], [])  # best first
+_TUNINGS = (("-march=native", "-mprefer-vector-width=256"), ("-march=native",), ())  # best first
 
 
 def command() -> list[str]:

@@ -38,7 +38,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     kind, message = comm.bcast(
         (type(failure), str(failure)) if ours else (PviError, f"rank {first}: {failure!r}"), first
     )
-    if failure is not None and comm.rank == first:
+    if failure is not None and (comm.rank == first or not ours):
         raise failure
     raise kind(message)
 
@@ -105,7 +105,7 @@ class Layout:
         return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
 
     def moved(self, places: Array, owned: int) -> Layout:
-        """The same exchanges for vectors that hold entry i at `places[i]`, owned ones below `owned`."""
+        """The same exchanges for vectors with entry i at `places[i]`, and ghosts from `owned`."""
         result = copy(self)
         result.owned, result.size = owned, owned + len(self.ghosts)
         result._ghosted = [(rank, places[entries]) for rank, entries in self._ghosted]

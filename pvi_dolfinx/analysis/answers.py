@@ -1,4 +1,4 @@
-"""Values at points, the free boundary and fluxes. All is collective, with one result on all ranks."""
+"""Values at points, the free boundary and fluxes. All is collective."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def probe_line(
 ) -> tuple[Array, Array]:
     """Equally spaced points of a segment, and u at each."""
     ends = _coordinates([np.atleast_1d(start), np.atleast_1d(end)], step.method.mesh.dim)
-    points = np.linspace(*ends, samples)
+    points = np.linspace(ends[0], ends[1], samples)
     return points, probe(step, points)
 
 

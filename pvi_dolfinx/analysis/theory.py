@@ -34,7 +34,9 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 def C_D(D: GradientDiscretisation) -> float:
     """max ‖Π_D v‖ / ‖∇_D v‖: the root of the largest μ in M v = μ A v, by Lanczos's method."""
     layout, M = D.layout, forms.mass(D)
-    diagonal, beside, last = [], [], 0.0
+    diagonal: list[float] = []
+    beside: list[float] = []
+    last = 0.0
     with _riesz(ObstacleProblem(), D) as solve:
         q, before, beta = solve(M @ np.ones(layout.size)), np.zeros(layout.size), 0.0
         norm = math.sqrt(layout.dot(q, layout.reverse(M @ q)))

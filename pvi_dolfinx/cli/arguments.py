@@ -65,12 +65,22 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _run_options(parser, steps=None)
     add("--steady-tolerance", type=float, metavar="TOL", help="stop at a steady state")
     add("--probe", action="append", type=_numbers, metavar="X[,Y[,Z]]", help="report u there")
-    add("--output", action="append", default=[], metavar="FILE",
-        help=".pvd, .xdmf or .bp series; .vtu last step; .csv history; may be repeated")  # fmt: skip
+    add(
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".pvd, .xdmf or .bp series; .vtu last step; .csv history (repeatable)",
+    )
     add("--output-every", type=int, default=1, metavar="N", help="write every N-th step")
     add("--output-times", type=_numbers, metavar="T1,T2,...", help="write at these times only")
-    add("--plot", action="append", default=[], metavar="FILE",
-        help="u and the contact set: .png, .pdf or .svg, or a .gif animation")  # fmt: skip
+    add(
+        "--plot",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="u and the contact set: .png, .pdf or .svg, or a .gif animation",
+    )
     add("--checkpoint", metavar="FILE", help="save the run at intervals, and when it is stopped")
     add("--checkpoint-every", type=int, metavar="N", help="the interval, in steps")
     add("--resume", metavar="FILE", help="go on from a checkpoint")

@@ -46,9 +46,10 @@ def _stack() -> dict[str, str]:
     packages = [
         p for p in ("mumps", "superlu_dist", "hypre", "ptscotch") if PETSc.Sys.hasExternalPackage(p)
     ]
+    adios = "with" if stack.dolfinx.has_adios2 else "without"
     vendor, version = MPI.get_vendor()
     return {
-        "DOLFINx": f"{stack.dolfinx.__version__}, {'with' if stack.dolfinx.has_adios2 else 'without'} ADIOS2",
+        "DOLFINx": f"{stack.dolfinx.__version__}, {adios} ADIOS2",
         "PETSc": f"{_dotted(PETSc.Sys.getVersion())}, with {', '.join(packages) or 'no packages'}",
         "scalar type": f"real {PETSc.ScalarType.__name__}, with {PETSc.IntType.__name__} indices",
         "MPI": f"{vendor} {_dotted(version)}, {MPI.COMM_WORLD.size} rank(s)",

@@ -101,7 +101,7 @@ def _summary(r: dict[str, Any], files: list[str]) -> str:
         ),
         "probes": ", ".join(f"{value:.8g}" for value in r["probes"]),
         "errors": ", ".join(f"{name} {value:.3e}" for name, value in r.get("errors", {}).items()),
-        "seconds": f"{r['seconds']['setup']:.2f} set-up and output, {r['seconds']['steps']:.2f} steps",
+        "seconds": "{setup:.2f} set-up and output, {steps:.2f} steps".format(**r["seconds"]),
         "wrote": ", ".join(files),
     }
     return listing({name: text for name, text in lines.items() if text})

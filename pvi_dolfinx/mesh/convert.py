@@ -11,7 +11,7 @@ from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.distributed import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, split_faces, warped
 from pvi_dolfinx.parallel import Layout, collective, reduce
-from pvi_dolfinx.stack import MPI, basix, dolfinx
+from pvi_dolfinx.stack import MPI, basix
 
 
 def from_dolfinx(
@@ -83,7 +83,7 @@ def _coordinates(mesh: Any) -> Array:
     ends = reduce(mesh.comm, [x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)], MPI.MAX)
     if ends.sum(0)[d:].max(initial=0) > 1e-12 * ends.sum(0).max():
         raise InputError(
-            f"the mesh is a {d}D manifold in {mesh.geometry.dim}D. Lay it flat along the first axes."
+            f"the mesh is a {d}D manifold in {mesh.geometry.dim}D. Lay it along the first axes."
         )
     return x[:, :d]
 

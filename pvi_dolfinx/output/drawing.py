@@ -105,7 +105,9 @@ def outline(axes: Any, scene: Scene, alpha: float = 0.35) -> None:
     from matplotlib.collections import LineCollection
 
     width = min(0.7, 15 / np.sqrt(len(scene.outlines) + 1))
-    axes.add_collection(LineCollection(scene.outlines, colors="k", linewidths=width, alpha=alpha))
+    axes.add_collection(
+        LineCollection(list(scene.outlines), colors="k", linewidths=width, alpha=alpha)
+    )
     x, y = scene.x.reshape(-1, 2).T
     axes.set(aspect="equal", xlabel="x", ylabel="y")
     axes.locator_params(nbins=5)

@@ -26,7 +26,7 @@ class History:
         self, D: GradientDiscretisation, probes: Any, paths: Sequence[Path], past: dict[str, Array]
     ) -> None:
         mesh, self._paths = D.mesh, paths
-        self._comm, self._probes = mesh.comm, Probes(D, probes) if len(probes) else None
+        self._comm, self._probes = mesh.comm, Probes(D, probes) if probes is not None else None
         faces = mesh.polytopes.cells.values[mesh.boundary_cones]
         tagged = {
             f"flux_{g.name or g.number}": np.flatnonzero(np.isin(faces, g.members))

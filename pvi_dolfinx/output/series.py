@@ -41,7 +41,8 @@ class TimeSeries:
         elif suffix == ".pvd":
             self._writer = Pvd(path, Fields(method), start.times[0] if start else None)
         else:
-            self._writer = {".xdmf": Xdmf, ".bp": Vtx, ".vtu": Vtu}[suffix](path, Fields(method))
+            kind = Xdmf if suffix == ".xdmf" else Vtx if suffix == ".bp" else Vtu
+            self._writer = kind(path, Fields(method))
 
     def write(self, step: Step) -> None:
         self._writer.write(step)

@@ -108,7 +108,7 @@ def _listed(path: Path, after: float | None) -> list[str]:
 
 def _declared(tag: str, data: Data) -> str:
     arrays = "".join(
-        f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 if a.ndim > 1 else 1}"/>\n'
+        f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 ** (a.ndim - 1)}"/>\n'
         for name, a in data.items()
     )
     return f"<{tag}>\n{arrays}</{tag}>\n"

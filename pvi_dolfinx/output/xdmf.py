@@ -37,17 +37,15 @@ class Xdmf:
         D, geometry = fields.D, fields.D.mesh.dolfinx.geometry
         self.path, self.fields, self.comm = path, fields, D.mesh.comm
         self.heavy = writable(self.comm, path.with_suffix(".h5"))
-        on_root(
-            self.comm,
-            lambda: (self.heavy.unlink(missing_ok=True), path.write_bytes(_HEAD.encode() + _TAIL)),
-        )
+        on_root(self.comm, self._begin)
         shape, order = _SHAPES[D.mesh.dolfinx.topology.cell_name()]
         nodes, index_map = geometry.dofmaps[0], geometry.index_map()
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         cells = numbers[nodes[: len(D.mesh.parents), order]]
         items = self._store("mesh", {"cells": cells, "x": geometry.x[: index_map.size_local]})
+        count = offsets(self.comm, len(cells))[-1]
         self._mesh = (
-            f'<Topology TopologyType="{shape}" NumberOfElements="{offsets(self.comm, len(cells))[-1]}" '
+            f'<Topology TopologyType="{shape}" NumberOfElements="{count}" '
             f'NodesPerElement="{len(order)}">{items["cells"]}</Topology>\n'
             f'<Geometry GeometryType="XYZ">{items["x"]}</Geometry>\n'
         )
@@ -65,8 +63,13 @@ class Xdmf:
                 "Vector" if data[name].ndim > 1 else "Scalar",
                 "Node" if name in points else "Cell",
             )
-            grid += f'<Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">{item}</Attribute>\n'
+            grid += f'<Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">'
+            grid += f"{item}</Attribute>\n"
         on_root(self.comm, lambda: self._append(grid + "</Grid>\n"))
+
+    def _begin(self) -> None:
+        self.heavy.unlink(missing_ok=True)
+        self.path.write_bytes(_HEAD.encode() + _TAIL)
 
     def _append(self, grid: str) -> None:
         with self.path.open("r+b", buffering=0) as file:
@@ -86,7 +89,8 @@ class Xdmf:
                 file.write(a.tobytes())
         return {
             name: f'<DataItem Format="HDF" DataType="{_kind(a)}" Precision="8" Dimensions='
-            f'"{" ".join(map(str, shapes[name]))}">{escape(self.heavy.name)}:/{group}/{name}</DataItem>'
+            f'"{" ".join(map(str, shapes[name]))}">'
+            f"{escape(self.heavy.name)}:/{group}/{name}</DataItem>"
             for name, a in data.items()
         }
 

@@ -106,8 +106,8 @@ class UserFunction(Datum):
                     values = _components(raw, n)
             except Exception as error:
                 raise InputError(
-                    f"the function failed at t = {t:g} with {type(error).__name__}: {error}. It must "
-                    "take x of shape (3, n), or x and t, and return a real value for each point."
+                    f"the function failed at t = {t:g} with {type(error).__name__}: {error}. "
+                    "It must take x of shape (3, n), or x and t, and return a value for each point."
                 ) from error
         return np.moveaxis(values, -1, 0)
 
@@ -175,7 +175,7 @@ class Stack(_Composite):
 
 
 class ByTag(_Composite):
-    """A datum for each material. The first tag that a cell bears counts; "default" takes the rest."""
+    """A datum for each material. A cell's first tag counts; "default" takes the rest."""
 
     def __init__(self, parts: Mapping[Tag, Datum]) -> None:
         self.tags = sorted(parts, key=lambda tag: tag == "default")

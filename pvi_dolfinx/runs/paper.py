@@ -150,10 +150,12 @@ class Reproduction:
 
         def outline(family: str, level: int) -> Panel:
             seen: Any = scene.of_mesh(self.mesh(family, level))
-            return lambda axes: (
-                drawing.mesh(axes, seen),
-                axes.set_title(f"{family}, {seen.caption}"),
-            )
+
+            def draw(axes: Any) -> None:
+                drawing.mesh(axes, seen)
+                axes.set_title(f"{family}, {seen.caption}")
+
+            return draw
 
         pairs = [
             [outline(family, level) for family in ("hexagonal", "triangular")] for level in (0, 1)
@@ -176,7 +178,10 @@ class Reproduction:
             seen: Any = scene.of_step(run)
 
             def draw(axes: Any) -> None:
-                drawing.surface(axes, seen, key, label) if label else drawing.contact(axes, seen)
+                if label:
+                    drawing.surface(axes, seen, key, label)
+                else:
+                    drawing.contact(axes, seen)
                 axes.set_title(f"{family}: {seen.caption}")
 
             return draw

@@ -71,7 +71,13 @@ class Study:
         )
 
     def __str__(self) -> str:
-        return f"{self.table().text()}\nErrors are from {self.reference}; rates are in {self.variable}."
+        return f"{self.table().text()}\n{self._legend()}"
+
+    def _legend(self) -> str:
+        legend = f"Final errors are from {self.reference}; rates are in {self.variable}."
+        if any("S_D" in row for row in self.rows):
+            legend += " S_D minimises a sum of squares, so it is within √2 of the paper's."
+        return legend
 
     def json(self) -> str:
         keys = ("title", "variable", "reference", "rows")
@@ -84,10 +90,9 @@ class Study:
         self.table().save(folder / "study")
         (folder / "study.json").write_text(self.json(), encoding="utf-8")
         sections: list[tuple[str, str | Table | Path]] = [
-            ("Method", f"Errors are from {self.reference}, at the final time. Rates are in {self.variable}. "
-             "S_D minimises a sum of squares, so it is within a factor √2 of the paper's."),
+            ("Method", self._legend()),
             ("Results", self.table()),
-        ]  # fmt: skip
+        ]
         for key, name, label in (
             (self.variable, "convergence", self.variable),
             ("seconds", "cost", "seconds"),

@@ -61,7 +61,7 @@ class ConvexSet:
         return Bounds(lower, upper, *obstacles)
 
     def admissible_data(self, g: Array, bounds: Bounds, t: float, *scales: Array) -> Array:
-        """The Dirichlet values `g` of the fixed unknowns, which may miss the bounds by round-off."""
+        """The values `g` of the Dirichlet unknowns, which may miss the bounds by round-off."""
         nearest = np.clip(g, bounds.lower[self._fixed], bounds.upper[self._fixed])
         if self._size(nearest - g) > 0:
             miss = np.zeros(len(self._fixed))

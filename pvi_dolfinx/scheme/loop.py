@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from time import perf_counter
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import InputError, SolveError, positive, unknown
+from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError, positive, unknown
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import collective, largest
 from pvi_dolfinx.problem.definition import ObstacleProblem
@@ -25,7 +26,7 @@ from pvi_dolfinx.solvers.monotone import Monotone
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.snes import Snes
 
-SOLVERS = {"snes": Snes, "monotone": Monotone}
+SOLVERS: dict[str, Callable[[Options, float], Solver]] = {"snes": Snes, "monotone": Monotone}
 RTOL, STEADY_RTOL = 1e-10, 1e-13  # what solvers aim for, relative to the last level's defect
 ACCEPTED = 1e-6  # what a step must reach, whatever the solver says
 _REMEMBERED = 3  # levels
@@ -72,8 +73,7 @@ def march(
         include_initial: Yield the initial value first.
         start: The `state` of an earlier step, to go on from.
     """
-    if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
-        raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
+    check_arguments(problem, method)
 
     def chosen(key: str, value: Any, default: Any = None) -> Any:
         return problem.defaults.get(key, default) if value is None else value
@@ -81,6 +81,11 @@ def march(
     pace = {"steps": steps, "dt": dt, "times": times, "tolerance": tolerance}
     if all(value is None for value in pace.values()):
         pace = {key: problem.defaults.get(key) for key in pace}
+        idle = [key for key, value in pace.items() if value is not None]
+        if idle and problem.final_time is None and pace["times"] is None:
+            message = f"{idle[0]} is ignored: with no final_time, the problem is steady."
+            warnings.warn(message, PviWarning, stacklevel=2)
+            pace = dict.fromkeys(pace)
     clock = Clock(
         problem.final_time,
         method.mesh.h,
@@ -98,6 +103,11 @@ def march(
     options = Options(chosen("petsc_options", petsc_options), petsc_options_prefix)
     stepper = SOLVERS[name](options, STEADY_RTOL if clock.steady else RTOL)
     return _loop(System(problem, method), clock, stepper, start, include_initial, steady_tolerance)
+
+
+def check_arguments(problem: object, method: object) -> None:
+    if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
+        raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
 
 
 def _loop(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any
@@ -10,18 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, dot, inverse, length
-from pvi_dolfinx.exceptions import InputError, PviWarning
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.parallel import collective, largest, reduce, total
+from pvi_dolfinx.parallel import collective, reduce, total
 from pvi_dolfinx.problem.data import Formula
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.boundary import Boundaries
 from pvi_dolfinx.scheme.bounds import Bounds, ConvexSet
 from pvi_dolfinx.scheme.clock import Stencil
+from pvi_dolfinx.scheme.diagnosis import check_anchored, contrast, warn_of_peclet
 from pvi_dolfinx.solvers.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.matrix import Matrix
 
@@ -146,13 +146,14 @@ class System:
     def _spatial(self, t: float, steady: bool) -> sp.csr_array:
         D, fields = self.D, self.problem.fields
         K, absorbing = forms.stiffness(D, fields["diffusion"], t), self.boundaries.robin(t)
+        self._contrast = contrast(D, fields["diffusion"], t)
         if "reaction" in fields:
             absorbing = absorbing + forms.mass(D, fields["reaction"], t)
         if steady:
-            _check_anchored(D, K, self.boundaries.fixed | (absorbing.diagonal() > 0))
+            check_anchored(D, K, self.boundaries.fixed | (absorbing.diagonal() > 0))
         if "velocity" in fields:
             K = K + forms.advection(D, fields["velocity"], t)
-            self._warned = self._warned or _warn_of_peclet(
+            self._warned = self._warned or warn_of_peclet(
                 D, fields["diffusion"], fields["velocity"], t
             )
         return K + absorbing if absorbing.nnz else K
@@ -177,39 +178,10 @@ class System:
                 )
         stiffness = trace / max(content, trace / D.unknowns ** (2 / D.mesh.dim))
         symmetric = "velocity" not in self.problem.fields
-        return Operator(matrix, symmetric, stiffness, D.eliminable[: D.layout.owned], D.mesh.dim)
+        return Operator(
+            matrix, symmetric, stiffness, self._contrast, D.eliminable[: D.layout.owned], D.mesh.dim
+        )
 
 
 def _stamp(fields: Iterable[Field], t: float) -> Hashable:
     return tuple(field.stamp(t) for field in fields)
-
-
-def _check_anchored(D: GradientDiscretisation, K: sp.csr_array, anchors: Array) -> None:
-    """Every connected piece of the domain needs something that fixes the level of u."""
-    from scipy.sparse.csgraph import connected_components
-
-    layout, reached, known = D.layout, anchors.astype(np.float64), -1.0
-    pieces = connected_components(K, directed=False)[1]
-    while known < (known := layout.dot(layout.combine(reached, np.maximum), reached)):
-        reached = (np.bincount(pieces, reached)[pieces] > 0).astype(np.float64)
-    if known < layout.total:
-        raise InputError(
-            "the steady problem is singular: on the domain, or a separate piece of it, only flux "
-            "and Signorini conditions hold, which leave the level of u open. Add a Dirichlet or "
-            "Robin condition or a positive reaction, or give a final_time."
-        )
-
-
-def _warn_of_peclet(D: GradientDiscretisation, diffusion: Field, velocity: Field, t: float) -> bool:
-    centres = cell_centres(D.mesh)
-    v, tensors = velocity(centres, t), diffusion(centres, t)
-    slowness = v / tensors[:, None] if tensors.ndim == 1 else dot(inverse(tensors)[0], v[:, None])
-    peclet = largest(D.mesh.comm, length(slowness) * D.mesh.polytopes.diameters / 2)
-    if peclet > 1:
-        warnings.warn(
-            f"velocity: the cell Péclet number reaches {peclet:.3g}; above 1 the solution may "
-            f"oscillate. Refine the mesh {peclet:.2g} times.",
-            PviWarning,
-            stacklevel=2,
-        )
-    return peclet > 1

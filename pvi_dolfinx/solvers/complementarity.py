@@ -24,6 +24,8 @@ class Operator:
         symmetric: Whether A is.
         stiffness: About how many times the diagonal exceeds the row sums: 1 for a very short
             step, and of the order of (L/h)² for a steady problem.
+        contrast: About the ratio of the strongest couplings to the weakest, from jumps and
+            anisotropy in Λ and from thin cells. An error may exceed its defect by this much more.
         eliminable: Owned unknowns that are not coupled to one another.
         dim: The dimension of the domain, which decides the fill of a factorisation.
     """
@@ -31,6 +33,7 @@ class Operator:
     matrix: Matrix
     symmetric: bool
     stiffness: float
+    contrast: float
     eliminable: Array
     dim: int
 
@@ -90,8 +93,9 @@ class Complementarity:
         return self.defect(u, self.residual(u))
 
     def tolerance(self, rtol: float, size: float) -> float:
-        """The defect to reach. It shrinks with the step, so that no evolution is too slow to see."""
+        """The defect to reach. It shrinks with the step, so that no change is too slow to see."""
         floor = self.operator.round_off * max(size, self.initial.size)
+        rtol /= max(1, self.operator.contrast / 1000)
         return max(rtol * self.initial.value, floor, np.finfo(float).tiny * 1e16)
 
 

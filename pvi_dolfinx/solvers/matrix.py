@@ -21,7 +21,7 @@ class Matrix:
     """
 
     def __init__(self, comm: MPI.Comm, rows: sp.csr_array, start: int, owned: int) -> None:
-        """Take over `rows`, whose columns are global; this rank has `owned` of them from `start`."""
+        """Take over `rows`, with global columns, of which this rank has `owned` from `start`."""
         indices = rows.indices - start
         far = np.flatnonzero((indices < 0) | (indices >= owned))
         ghosts, places = np.unique(rows.indices[far], return_inverse=True)
@@ -35,7 +35,7 @@ class Matrix:
 
     @classmethod
     def assemble(cls, layout: Layout, local: sp.csr_array) -> Matrix:
-        """Sum the ranks' contributions, each given over its owned and ghost unknowns. Collective."""
+        """Sum the ranks' contributions, each over its owned and ghost unknowns. Collective."""
         comm, n = layout.comm, layout.owned
         if comm.size > 1:
             columns = layout.global_indices()[local.indices]

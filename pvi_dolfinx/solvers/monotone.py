@@ -36,7 +36,8 @@ class Monotone:
             self.close()
             self._linear = Condensed(operator, self.options)
         sides = np.where(np.isfinite(np.where(sides[:n] > 0, lower, upper)), sides[:n], 0)
-        u, seen, fewest, cautious, work = guess[:n], set(), np.inf, False, Work()
+        seen: set[float] = set()
+        u, fewest, cautious, work = guess[:n], np.inf, False, Work()
         while work.linear_solves < 100 + 2 * layout.total:
             u = np.where(sides > 0, lower, np.where(sides < 0, upper, u))
             change, iterations = self._linear.solve(problem.residual(u), sides != 0)
@@ -129,8 +130,9 @@ class Condensed:
             self._ksp.setOperators(S)
             self._ksp.solve(self._rhs, self._x)
         if self._ksp.reason < 0:
+            reason = reason_name(PETSc.KSP.ConvergedReason, self._ksp.reason)
             raise SolveError(
-                f"the linear solver stopped with {reason_name(PETSc.KSP.ConvergedReason, self._ksp.reason)}. "
+                f"the linear solver stopped with {reason}. "
                 "Take shorter steps, or check the PETSc options."
             )
         self._cf.mult(self._x, self._cell_values)

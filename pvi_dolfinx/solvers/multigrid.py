@@ -31,7 +31,7 @@ _GAMG = {
 
 
 class Transfer:
-    """The prolongation P from a level to the finer one, its transpose, and the lumping of springs."""
+    """The prolongation P to the finer level, its transpose, and the lumping of springs."""
 
     def __init__(self, P: Matrix, fine: Sliced, coarse: Sliced) -> None:
         owned, ghosts = P.columns.owned, len(P.columns.ghosts)

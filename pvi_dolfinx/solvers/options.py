@@ -45,7 +45,7 @@ class Options:
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """Put the options in PETSc's database, which it rereads whenever the contact set changes."""
+        """Put the options in PETSc's database, which it rereads when the contact set changes."""
         database, values = PETSc.Options(self.prefix or None), {**defaults, **self.user}
         before = {key: database.getString(key, "") for key in values if key in database}
         try:

@@ -27,7 +27,10 @@ class Predictor:
 
     def __init__(self) -> None:
         self._iterate: Iterate | None = None
-        self._diagonal = np.zeros(0)
+        self._diagonal, self._relaxation = np.zeros(0), Relaxation(1.0)
+        self._multigrid: Multigrid | None = None
+        self._conjugate: Conjugate | None = None
+        self._cost = math.inf  # of conjugate gradients
 
     def improve(
         self, problem: Complementarity, u: Array, rtol: float, A: PETSc.Mat, scale: float
@@ -58,7 +61,7 @@ class Predictor:
 
     def _adopt(self, operator: Operator, scale: float) -> Iterate:
         """Take a new matrix. If it is much like the old, keep the hierarchy and what was learnt."""
-        self._conjugate: Conjugate | None = None
+        self._conjugate = None
         old, iterate, diagonal = self._iterate, Iterate(operator, scale), operator.matrix.diagonal
         alike = (
             old is not None
@@ -69,6 +72,5 @@ class Predictor:
         )
         if total(iterate.comm, not alike):
             self._diagonal, self._relaxation = diagonal, Relaxation(operator.stiffness)
-            self._multigrid: Multigrid | None = None
-            self._cost: float = _SWEEPS_PER_CYCLE * _USUAL_CYCLES
+            self._multigrid, self._cost = None, _SWEEPS_PER_CYCLE * _USUAL_CYCLES
         return iterate

@@ -76,7 +76,7 @@ class Sliced:
 def slices(
     rows: sp.csr_array, places: Array, columns: Array, n: int, side: int = 0, scale: float = 1.0
 ) -> Slices:
-    """The `n` rows of a matrix, or of its part L or U, with rows and columns moved to new places."""
+    """The `n` rows of a matrix, or of its part L or U, with rows and columns in new places."""
     lengths = np.zeros(n, dtype=np.int64)
     lengths[places[: rows.shape[0]]] = _lengths(rows, places, columns, side)
     starts = LANES * np.concatenate([[0], np.cumsum(lengths.reshape(-1, LANES).max(axis=1))])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from contextlib import closing
 from typing import Any
@@ -18,6 +19,7 @@ from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.stack import PETSc
 
 _TYPE = "vinewtonrsls"
+_HIGH_CONTRAST = 1e7
 _PASSIVE = ("snes_type", "snes_rtol", "snes_stol", "snes_monitor", "snes_vi_monitor",
             "snes_view", "snes_converged_reason", "snes_error_if", "ksp_error_if")  # fmt: skip
 _Reason = PETSc.SNES.ConvergedReason
@@ -43,6 +45,7 @@ class Snes:
         self.predictor = Predictor() if all(k.startswith(_PASSIVE) for k in options.user) else None
         self.snes: Any = None
         self._operator: Operator | None = None
+        self._scale = 1.0
         self._objects: list[Any] = []
 
     def solve(self, problem: Complementarity, guess: Array, sides: Array) -> tuple[Array, Work]:
@@ -78,10 +81,10 @@ class Snes:
         return Work(self.snes.its, self.snes.its, self.snes.getLinearSolveIterations())
 
     def _set_up(self, operator: Operator) -> None:
-        """PETSc's thresholds for pivots are absolute, so it gets a matrix whose diagonal is near 1."""
+        """PETSc's thresholds for pivots are absolute, so it gets a matrix scaled to size 1."""
         self.close()
         self._operator, A = operator, operator.matrix
-        self._scale = 2.0 ** -np.round(np.log2(largest(A.columns.comm, A.diagonal)))
+        self._scale = 2.0 ** -round(math.log2(largest(A.columns.comm, A.diagonal)))
         self._jacobian = A.to_petsc(self._scale)
         self._u, self._residual = A.vector(), np.empty(A.columns.owned)
         F, *self._vectors = (self._jacobian.createVecRight() for _ in range(4))
@@ -116,7 +119,10 @@ class Snes:
         )
         if defect.value <= snes.atol:
             return _Reason.CONVERGED_FNORM_ABS
-        if defect.value <= problem.tolerance(snes.rtol, defect.size):
+        # Under a high contrast even a defect at round-off level proves little, until Newton's
+        # method has removed what iterations cannot see.
+        proven = iteration > 0 or problem.operator.contrast < _HIGH_CONTRAST
+        if proven and defect.value <= problem.tolerance(snes.rtol, defect.size):
             return _Reason.CONVERGED_FNORM_RELATIVE
         if (mark := float(f"{norms[2]:.10e}")) in self._norms:
             return _Reason.DIVERGED_LOCAL_MIN

@@ -147,7 +147,7 @@ def test_a_foreign_launcher_is_detected(variable):
 
 
 def test_help_and_show_need_no_dolfinx_and_solve_says_how_to_get_it():
-    script = "import sys; sys.modules['dolfinx'] = None; from pvi_dolfinx.cli import main; sys.exit(main())"
+    script = "import sys; sys.modules['dolfinx'] = None; import pvi_dolfinx.__main__"
     assert "solve" in launch(1, "-c", script, "--help").stdout
     assert "final_time" in launch(1, "-c", script, "show", "tent").stdout
     run = launch(1, "-c", script, "solve", "tent")

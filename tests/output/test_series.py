@@ -117,9 +117,10 @@ READ_VTX = """
 import adios2, json, sys
 with adios2.Stream(sys.argv[1], "r") as stream:
     for _ in stream.steps():
-        names = set(stream.available_variables()) & {"u", "obstacle", "gap", "multiplier", "contact", "flux"}
-        blocks = range(int(sys.argv[2]))
-        data = {n: [v for b in blocks for v in stream.read(n, block_id=b).ravel().tolist()] for n in names}
+        data = {
+            name: [v for rank in (0, 1) for v in stream.read(name, block_id=rank).ravel().tolist()]
+            for name in sys.argv[2:]
+        }
         print(json.dumps([stream.read("step").item(), data]))
 """
 
@@ -128,11 +129,12 @@ with adios2.Stream(sys.argv[1], "r") as stream:
 def test_vtx(method, tmp_path):
     """In processes of their own, since the reader brings its own build of ADIOS2."""
     (tmp_path / "p.toml").write_text(
-        'obstacle = "2*x - 1"\ndiffusion = 3\nsource = 1\ninitial = "2*x"\ndirichlet = "2*x + t"\nfinal_time = 1'
+        'obstacle = "2*x - 1"\ndiffusion = 3\nsource = 1\n'
+        'initial = "2*x"\ndirichlet = "2*x + t"\nfinal_time = 1'
     )
     options = ["--mesh", "hexagonal:4", "--steps", 2, "--method", method, "--output", "a.bp"]
     assert pvi_command(2, "solve", "p.toml", *options, cwd=tmp_path).returncode == 0
-    run = launch(1, "-c", READ_VTX, tmp_path / "a.bp", 2)
+    run = launch(1, "-c", READ_VTX, tmp_path / "a.bp", *NAMES)
     steps = [json.loads(line) for line in run.stdout.splitlines()]
     assert [t for t, _ in steps] == [0, 0.5, 1], run.stderr
     for t, data in steps:

@@ -121,7 +121,7 @@ def test_definitions():
     assert parse("a", names)({"x": 1.0}) == 12
     doubling = {f"a{i}": f"a{i - 1} + a{i - 1}" for i in range(1, 200)} | {"a0": "x"}
     assert define(doubling, BUILT_IN)["a199"]({"x": 1.0}) == 2.0**199
-    with pytest.raises(InputError, match="cycle, . -> . -> ."):
+    with pytest.raises(InputError, match=r"cycle, . -> . -> ."):
         define({"a": "b", "b": "a"}, BUILT_IN)
     with pytest.raises(InputError, match="reserved"):
         define({"x": 1}, BUILT_IN)

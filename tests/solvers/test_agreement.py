@@ -60,7 +60,7 @@ def test_a_cycle_is_broken():
     A = np.array([[4.0, 5, -5], [5, 9, -5], [-5, -5, 7]])
     b = -np.array([2.0, 1, -3])
     matrix = Matrix.assemble(Layout(MPI.COMM_SELF, 3, np.zeros(0)), sp.csr_array(A))
-    operator = Operator(matrix, True, 1.0, np.zeros(3, bool), 1)
+    operator = Operator(matrix, True, 1.0, 1.0, np.zeros(3, bool), 1)
     problem = Complementarity(operator, b, np.zeros(3), np.full(3, np.inf), np.zeros(3))
     cycled = 0
     for start in np.ndindex(2, 2, 2):

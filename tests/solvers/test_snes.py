@@ -77,6 +77,22 @@ def test_tiny_steps_do_not_freeze(method, route):
     assert solution.integral / 4 - 1 == pytest.approx(1e-10, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["p1", "hmm"])
+def test_a_high_contrast_hides_no_error(method):
+    """An inclusion that conducts far better than its surroundings is level, whatever the ratio."""
+    D = discretise(method, "triangular:16")
+
+    def solved(ratio, **route):
+        diffusion = f"where(max(abs(x), abs(y)) < 0.5, {ratio}, 1)"
+        problem = pvi.ObstacleProblem(diffusion=diffusion, source="x + 0.3", final_time=1)
+        return pvi.solve(problem, D, steps=3, **route).values
+
+    expected = solved(1e7, solver="monotone")
+    np.testing.assert_allclose(solved(1e9), expected, atol=1e-5 * expected.max())
+    with pytest.warns(pvi.PviWarning, match="contrast"):
+        np.testing.assert_allclose(solved(1e11), expected, atol=1e-3 * expected.max())
+
+
 def test_newton_may_take_more_than_fifty_iterations():
     """The string meets the parabola at a with 1 − a² = 2a(2 − a)."""
     problem = pvi.ObstacleProblem(obstacle="1 - x^2")

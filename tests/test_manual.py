@@ -1,0 +1,85 @@
+"""The manual's examples run, its links lead somewhere, and the tree is as it says."""
+
+import ast
+import os
+import re
+import shlex
+
+import pytest
+from shared import ROOT, launch, pvi_command
+
+import pvi_dolfinx as pvi
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["mesh", "problem", "methods", "solvers", "scheme", "analysis", "output", "runs", "cli"]
+
+
+def follow(page, folder):
+    """Do as a reader does: add TOML to dome.toml, run commands, and run the Python together."""
+    script, printed = "", ""
+    for kind, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.S):
+        if kind == "toml":
+            with (folder / "dome.toml").open("a") as file:
+                file.write(text)
+        elif kind == "sh":
+            ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d) )?pvi (.*)\n", text).groups()
+            run = pvi_command(int(ranks or 1), *shlex.split(arguments), cwd=folder)
+            assert run.returncode == 0 and "warning" not in run.stderr, run.stderr
+            printed += run.stdout
+        else:
+            script += text
+    run = launch(1, "-c", script, cwd=folder)
+    assert run.returncode == 0, run.stderr
+    return printed + run.stdout
+
+
+def test_readme(tmp_path):
+    assert 3 < float(follow("README.md", tmp_path).split()[0]) < 4
+    assert {"tent.png", "tent.pvd"} <= set(os.listdir(tmp_path))
+
+
+def test_tutorial(tmp_path):
+    printed = follow("docs/tutorial.md", tmp_path)
+    assert float(re.search(r"probes +(\S+)", printed)[1]) == pytest.approx(-0.1, abs=1e-3)
+    dome, clamps = (
+        float(re.findall(rf"{who} bears? (\S+)", printed)[-1]) for who in ("dome", "clamps")
+    )
+    assert dome + clamps == pytest.approx(10, abs=0.05)
+    assert {"dome.png", "dome.gif", "dome-final.png", "study"} <= set(os.listdir(tmp_path))
+
+
+def test_python_page(tmp_path):
+    assert "obstacle_ solve converged" in follow("docs/python.md", tmp_path)
+
+
+def test_meshes_page(tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    assert follow("docs/meshes.md", tmp_path) == ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text())
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    manual = (ROOT / "docs/python.md").read_text()
+    for name in pvi.__all__:
+        assert getattr(pvi, name).__doc__ and f"`{name}`" in manual
+
+
+def test_imports_point_one_way():
+    def level(module):
+        layer = [*module.split("."), ""][1]
+        return LAYERS.index(layer) if layer in LAYERS else -1
+
+    for file in (ROOT / "pvi_dolfinx").rglob("*.py"):
+        if file.name not in ("_api.py", "__main__.py"):
+            own = level(".".join(file.relative_to(ROOT).parts))
+            for node in ast.walk(ast.parse(file.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("pvi_dolfinx"):
+                    assert level(node.module) <= own, f"{file} imports {node.module}"
