@@ -4,9 +4,10 @@ Usage: size.py METHOD MESH DIMENSION
 """
 
 import json
-import resource
+import re
 import sys
 from itertools import islice
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -33,7 +34,8 @@ result = {
     "setup": marks[0] - began,
     "step": np.median(np.diff(marks)),
     "iterations": np.median(iterations),
-    "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+    "memory": int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    * 1024e-9,
     "ghosts": D.mesh.comm.allreduce(len(D.layout.ghosts), MPI.MAX),
 }
 steps.close()

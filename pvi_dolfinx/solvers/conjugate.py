@@ -13,7 +13,7 @@ import numpy as np
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import reduce, total
 from pvi_dolfinx.solvers.complementarity import Work
-from pvi_dolfinx.solvers.iterate import REFINEMENT, Iterate
+from pvi_dolfinx.solvers.iterate import Iterate
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.multigrid import Cycle, Multigrid
 
@@ -51,7 +51,7 @@ class Conjugate:
         curvature, best, deadline, count = math.inf, math.inf, _PATIENCE, 0
         based, self.w[:] = iterate.excess(), -1
         while count < deadline and math.isfinite(excess := iterate.excess()):
-            if excess <= max(1, REFINEMENT * based):
+            if excess <= max(1, iterate.A.accuracy * based):
                 iterate.rebase()
                 if (based := iterate.excess()) <= 1:
                     return True, count

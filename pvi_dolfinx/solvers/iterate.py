@@ -13,7 +13,9 @@ from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.sliced import Sliced
 from pvi_dolfinx.stack import MPI
 
-REFINEMENT = 1e-6
+# On a regular grid and a long step, most entries come from the mass matrix alone. Under a
+# contrast, entries as small as those may be all that couples two unknowns.
+_NEGLIGIBLE, _EVEN = 5e-4, 10
 
 
 class Iterate:
@@ -21,7 +23,8 @@ class Iterate:
 
     def __init__(self, operator: Operator, scale: float) -> None:
         self.operator, self.comm = operator, operator.matrix.columns.comm
-        self.scale, self.A = scale, Sliced(operator.matrix, scale)
+        negligible = _NEGLIGIBLE if operator.contrast < _EVEN else 0.0
+        self.scale, self.A = scale, Sliced(operator.matrix, scale, negligible)
         A, self._u = self.A, operator.matrix.vector()
         self.x = A.vector()
         self.b, self.lower, self.upper, self.r = np.zeros((4, A.n))
@@ -53,7 +56,7 @@ class Iterate:
     def rebase(self) -> None:
         """Take the true residual, and choose b so that the rounded matrix has that residual too.
 
-        This is iterative refinement: it holds until the error has fallen by about `REFINEMENT`.
+        This is iterative refinement: it holds until the error has fallen by about `A.accuracy`.
         """
         self.A.get(self.x, self._u)
         self.A.layout.forward(self.x)

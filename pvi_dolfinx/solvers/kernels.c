@@ -69,6 +69,19 @@ void defect(int n, const double *w, const double *lower, const double *upper, co
 
 /* ---- Slicing ---- */
 
+/* Mark the entries that are at least `share` of the smaller of their two diagonal entries.
+ * Returns the largest share of any other. */
+double sift(CSR, const double *diagonal, double share, char *strong) {
+  double dropped = 0;
+  for (int i = 0; i < n; i++)
+    for (int k = start[i]; k < start[i + 1]; k++) {
+      double ratio = fabs(a[k]) / -larger(-diagonal[i], -diagonal[column[k]]);
+      strong[k] = ratio >= share;
+      dropped = strong[k] ? dropped : larger(dropped, ratio);
+    }
+  return dropped;
+}
+
 /* Give coupled rows of one block of rows different colours, greedily. `taken` is work space. */
 void paint(CSR, int block, int *restrict colour, int *restrict taken) {
   for (int i = 0; i < n; i++) {

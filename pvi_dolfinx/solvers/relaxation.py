@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.solvers.iterate import REFINEMENT, Iterate
+from pvi_dolfinx.solvers.iterate import Iterate
 from pvi_dolfinx.stack import MPI
 
 _STRIDE = 3  # sweeps between global reductions
@@ -30,7 +30,7 @@ class Relaxation:
         """Whether it converged, and in how many sweeps."""
         changes: list[float] = []
         excess = iterate.excess()
-        enough = iterate.tolerance * max(1, REFINEMENT * excess)
+        enough = iterate.tolerance * max(1, iterate.A.accuracy * excess)
         while excess > 1:
             for _ in range(_STRIDE):
                 change = iterate.sweep(self.omega)
@@ -42,7 +42,7 @@ class Relaxation:
             if changes[-1] <= enough or len(changes) % 64 == 0:
                 iterate.rebase()
                 excess = iterate.excess()
-                enough = changes[-1] * max(1 / max(excess, 1), REFINEMENT)
+                enough = changes[-1] * max(1 / max(excess, 1), iterate.A.accuracy)
         if len(changes) > 3 and changes[-1] > 0:
             self._learn(changes[1:])
             self.cost = (self.cost + len(changes) * _STRIDE) / 2

@@ -20,9 +20,11 @@ _BLOCK = (
 class Sliced:
     """A square matrix as L + diagonal + U, its rows coloured and padded to whole slices.
 
-    It holds `scale` times the given matrix, with L and U rounded to single precision.
+    It holds `scale` times the given matrix, with L and U rounded to single precision, and without
+    entries below the share `negligible` of the diagonal if there are many.
 
     Attributes:
+        accuracy: About its relative distance from the true matrix.
         n: The number of rows, padding included.
         places: The new place of each owned unknown, then of each ghost.
         layout: The layout of vectors in the new order.
@@ -30,8 +32,9 @@ class Sliced:
             coupled to. With ghosts updated after each, a parallel sweep is a true one.
     """
 
-    def __init__(self, A: Matrix, scale: float = 1.0) -> None:
-        rows, owned = A.rows, A.columns.owned
+    def __init__(self, A: Matrix, scale: float = 1.0, negligible: float = 0.0) -> None:
+        (rows, dropped), owned = _strong(A, negligible), A.columns.owned
+        self.accuracy = max(1e-6, 10 * dropped)
         colours = np.zeros(owned, dtype=np.int32)
         kernels().paint(*csr(rows), _BLOCK, colours, np.zeros(_BLOCK + 1, dtype=np.int32))
         phases = _phases(A)
@@ -54,10 +57,10 @@ class Sliced:
         self.L, self.U = (
             slices(rows, self.places, self.places, self.n, side, scale) for side in (-1, 1)
         )
-        # The diagonal makes up for the rounding of its row, so that smooth errors see none.
+        # The diagonal makes up for what its row has lost, so that smooth errors see none.
         self.diagonal, sums = np.zeros((2, self.n))
         kernels().multiply(self.n, *self.L, *self.U, self.diagonal, self.vector(fill=1.0), sums)
-        self.diagonal = self.vector(scale * rows.sum(axis=1), fill=1.0)[: self.n] - sums
+        self.diagonal = self.vector(scale * A.rows.sum(axis=1), fill=1.0)[: self.n] - sums
 
     def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
         """A new vector with room for ghosts, holding the owned `values` in the new order."""
@@ -83,6 +86,18 @@ def slices(
     result = starts, np.zeros(starts[-1], dtype=np.int32), np.zeros(starts[-1], dtype=np.float32)
     kernels().pack(*csr(rows), places, columns, side, scale, *result)
     return result
+
+
+def _strong(A: Matrix, share: float) -> tuple[sp.csr_array, float]:
+    """The rows without their negligible entries, and the largest share that one of those has."""
+    rows, comm = A.rows, A.columns.comm
+    strong = np.ones(rows.nnz, dtype=bool)
+    dropped = kernels().sift(*csr(rows), A.columns.forward(A.vector(A.diagonal)), share, strong)
+    if total(comm, np.count_nonzero(strong) - 0.8 * rows.nnz) >= 0:
+        return rows, 0.0
+    starts = np.concatenate([[0], np.cumsum(strong, dtype=np.int32)])[rows.indptr].astype(np.int32)
+    kept = sp.csr_array((rows.data[strong], rows.indices[strong], starts), rows.shape)
+    return kept, largest(comm, np.array(dropped))
 
 
 def _lengths(rows: sp.csr_array, places: Array, columns: Array, side: int) -> Array:
