@@ -65,8 +65,7 @@ def free_boundary(step: Step) -> Array:
     """
     D, mesh = step.method, step.method.mesh
     corners = corner_points(mesh, np.arange(len(mesh.parents)))
-    geometry = mesh.dolfinx.geometry
-    nodes, index_map = geometry.dofmaps[0][: len(mesh.parents)].ravel(), geometry.index_map()
+    nodes, index_map = mesh.nodes[: len(mesh.parents)].ravel(), mesh.dolfinx.geometry.index_map()
     layout = Layout(mesh.comm, index_map.size_local, index_map.ghosts)
     sums, counts = (
         layout.combine(np.bincount(nodes, w, layout.size).astype(np.float64))[nodes]

@@ -115,6 +115,11 @@ class Mesh:
         return float(np.linalg.norm(self.box[1] - self.box[0]))
 
     @cached_property
+    def nodes(self) -> Array:
+        """The geometry nodes of each host. DOLFINx copies this table whenever it is asked."""
+        return self.dolfinx.geometry.dofmaps[0]
+
+    @cached_property
     def boundary_cones(self) -> Array:
         """The cone of each face of this rank on the boundary."""
         return np.flatnonzero(self.part.exterior[self.polytopes.cells.values])

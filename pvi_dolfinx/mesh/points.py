@@ -79,8 +79,7 @@ class Quadrature(NamedTuple):
 
 
 def host_corners(mesh: Mesh, hosts: Array) -> Array:
-    geometry = mesh.dolfinx.geometry
-    return geometry.x.take(geometry.dofmaps[0].take(hosts, axis=0), axis=0)[..., : mesh.dim]
+    return mesh.dolfinx.geometry.x.take(mesh.nodes.take(hosts, axis=0), axis=0)[..., : mesh.dim]
 
 
 def shape_functions(mesh: Mesh, X: Array) -> Array:

@@ -19,7 +19,7 @@ def corner_points(mesh: Mesh, hosts: Array) -> Points:
 
 def on_simplices(mesh: Mesh, values: Array) -> Array:
     """Values at `corner_points`, rearranged by simplex; Kuhn's cuts split squares and cubes."""
-    d, corners = mesh.dim, mesh.dolfinx.geometry.dofmaps[0].shape[1]
+    d, corners = mesh.dim, mesh.nodes.shape[1]
     paths = [np.cumsum([0, *order]) for order in permutations(2 ** np.arange(d))]
     table = np.arange(corners)[None] if corners == d + 1 else np.array(paths)
     shape = values.shape[1:]

@@ -109,14 +109,20 @@ def _summed(
     D: GradientDiscretisation, terms: Iterable[tuple[sp.csr_array, sp.csr_array]]
 ) -> sp.csr_array:
     """Σ testᵀ trial. Each product is taken over the unknowns that its block touches."""
-    blocks, touched = [], []
+    blocks, touched, size = [], [], D.layout.size
     for test, trial in terms:
-        used, local = compress(test.indices)
-        narrow = sp.csr_array((test.data, local, test.indptr), shape=(test.shape[0], len(used)))
-        blocks.append(narrow.T.tocsr() @ trial)
-        touched.append(used.astype(np.int32))
+        used, local = compress(np.concatenate([test.indices, trial.indices]))
+        left, right = (
+            sp.csr_array((m.data, columns, m.indptr), shape=(m.shape[0], len(used)))
+            for m, columns in zip((test, trial), np.split(local, [test.nnz]), strict=True)
+        )
+        block, used = left.T.tocsr() @ right, used.astype(np.int32)
+        blocks.append(
+            sp.csr_array((block.data, used[block.indices], block.indptr), (len(used), size))
+        )
+        touched.append(used)
     stacked, index = sp.vstack(blocks, format="csr"), np.concatenate(touched)
     del blocks
-    result = rows(index[:, None], np.ones(len(index)), D.layout.size).T.tocsr() @ stacked
+    result = rows(index[:, None], np.ones(len(index)), size).T.tocsr() @ stacked
     result.sort_indices()
     return result

@@ -24,7 +24,7 @@ class Fields:
 
     def __init__(self, D: GradientDiscretisation) -> None:
         self.D, mesh = D, D.mesh
-        corners = mesh.dolfinx.geometry.dofmaps[0].shape[1]
+        corners = mesh.nodes.shape[1]
         layout = D.space.dofmap.dof_layout
         self.nodal = layout.num_dofs == corners and len(layout.entity_dofs(0, 0)) == 1
         midpoints = list(host_quadrature(mesh, host_rule(mesh, 1)))

@@ -39,7 +39,7 @@ class Xdmf:
         self.heavy = writable(self.comm, path.with_suffix(".h5"))
         on_root(self.comm, self._begin)
         shape, order = _SHAPES[D.mesh.dolfinx.topology.cell_name()]
-        nodes, index_map = geometry.dofmaps[0], geometry.index_map()
+        nodes, index_map = D.mesh.nodes, geometry.index_map()
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         cells = numbers[nodes[: len(D.mesh.parents), order]]
         items = self._store("mesh", {"cells": cells, "x": geometry.x[: index_map.size_local]})
