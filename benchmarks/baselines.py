@@ -11,8 +11,9 @@ import numpy as np
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.scheme.advance import RTOL
 from pvi_dolfinx.scheme.clock import Clock
-from pvi_dolfinx.scheme.loop import RTOL, initial_state
+from pvi_dolfinx.scheme.loop import initial_state
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
 

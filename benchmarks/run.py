@@ -151,10 +151,8 @@ def sized(ranks: int, method: str, mesh: str, dim: int) -> dict[str, float]:
 
 def ranks() -> None:
     for method, mesh in (("p1", "triangular:724"), ("hmm", "hexagonal:340")):
-        one, two = (
-            min((sized(n, method, mesh, 2) for _ in range(2)), key=lambda r: r["step"])
-            for n in (1, 2)
-        )
+        pairs = [[sized(n, method, mesh, 2) for n in (1, 2)] for _ in range(3)]
+        one, two = (min(runs, key=lambda run: run["step"]) for runs in zip(*pairs, strict=True))
         assert abs(one["integral"] / two["integral"] - 1) < 1e-9
         before, after = 1e3 * one["step"], 1e3 * two["step"]
         figure = f"{before:.0f} ms to {after:.0f} ms: {before / after:.2f}×"
@@ -164,6 +162,8 @@ def ranks() -> None:
             figure,
             "1.6",
         )
+        traffic = "{iterations:.0f} sweeps, {exchanges} exchanges, {reductions} reductions"
+        report("", f"a step, with {two['ghosts']} ghosts", traffic.format(**two))
 
 
 def scaling() -> None:

@@ -6,6 +6,7 @@ Usage: size.py METHOD MESH DIMENSION
 import json
 import re
 import sys
+from collections import Counter
 from itertools import islice
 from pathlib import Path
 from time import perf_counter
@@ -26,16 +27,24 @@ marks, iterations = [perf_counter()], []
 for step in islice(steps, 10):
     marks.append(perf_counter())
     iterations.append(step.statistics.inner_iterations)
+integral = step.integral
+
+calls: Counter[str] = Counter()  # one more step, to count its messages
+sys.setprofile(lambda frame, event, _: event == "call" and calls.update([frame.f_code.co_name]))
+next(steps)
+sys.setprofile(None)
 
 result = {
     "cells": D.mesh.cell_count,
     "unknowns": D.unknowns,
-    "integral": step.integral,
+    "integral": integral,
     "setup": marks[0] - began,
     "step": np.median(np.diff(marks)),
     "iterations": np.median(iterations),
     "memory": int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     * 1024e-9,
+    "exchanges": calls["_exchange"],
+    "reductions": calls["reduce"],
     "ghosts": D.mesh.comm.allreduce(len(D.layout.ghosts), MPI.MAX),
 }
 steps.close()

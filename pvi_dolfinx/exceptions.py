@@ -1,7 +1,6 @@
 """What can go wrong, and the wording that messages share."""
 
 import difflib
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -48,8 +47,10 @@ def naming(subject: object) -> Iterator[None]:
 
 def positive(name: str, value: object) -> float:
     """`value`, if it is a finite positive number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name}: {value!r} is not a positive number. Give one.")
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1e-100 < float(value) < 1e100:
+        raise InputError(
+            f"{name}: {value!r} is not a positive number from 1e-100 to 1e100. Give one."
+        )
     return float(value)
 
 

@@ -9,13 +9,13 @@ import numpy.typing as npt
 
 from pvi_dolfinx.analysis.norms import cell_means
 from pvi_dolfinx.arrays import Array, dot, length
-from pvi_dolfinx.exceptions import InputError, place
+from pvi_dolfinx.exceptions import InputError, count, place
 from pvi_dolfinx.mesh.points import Points, face_centres, locate, simplex_measures
 from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
 from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.parallel import Layout, reduce, total
 from pvi_dolfinx.problem.field import Region
-from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.scheme.step import Step, check_step
 from pvi_dolfinx.stack import dolfinx
 
 
@@ -44,6 +44,7 @@ def probe(step: Step, points: npt.ArrayLike) -> Array:
 
     HMM gives u_K + ∇_K u·(x − x_K). Where cells meet, their values are averaged.
     """
+    check_step(step)
     return Probes(step.method, points)(step)
 
 
@@ -52,7 +53,7 @@ def probe_line(
 ) -> tuple[Array, Array]:
     """Equally spaced points of a segment, and u at each."""
     ends = _coordinates([np.atleast_1d(start), np.atleast_1d(end)], step.method.mesh.dim)
-    points = np.linspace(ends[0], ends[1], samples)
+    points = np.linspace(ends[0], ends[1], count("samples", samples, 10**7))
     return points, probe(step, points)
 
 
@@ -89,6 +90,8 @@ def boundary_flux(step: Step, where: Any = None) -> float:
         fluxes = fluxes[
             Region("boundary_flux", where, step.problem.names).on_boundary(face_centres(mesh))
         ]
+        if not total(mesh.comm, len(fluxes)):
+            raise InputError(f"boundary_flux: {where!r} holds no boundary face. Widen it.")
     return total(mesh.comm, fluxes.sum())
 
 
@@ -103,7 +106,7 @@ def cell_fluxes(step: Step) -> Array:
 
 
 def flux(step: Step) -> Any:
-    """The mean of −Λ∇_D u over each cell, as a DOLFINx Function."""
+    """The mean of −Λ∇_D u over each cell, as a DOLFINx Function. Λ is read afresh."""
     mesh = step.method.mesh
     space = dolfinx.fem.functionspace(mesh.dolfinx, ("DG", 0, (mesh.dim,)))
     result = dolfinx.fem.Function(space, name="flux")

@@ -19,8 +19,9 @@ from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, add_transposed
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.scheme.advance import STEADY_RTOL
 from pvi_dolfinx.scheme.clock import Stencil
-from pvi_dolfinx.scheme.loop import STEADY_RTOL, march
+from pvi_dolfinx.scheme.loop import check_arguments, march
 from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers.options import Options
@@ -33,6 +34,7 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 def C_D(D: GradientDiscretisation) -> float:
     """max ‖Π_D v‖ / ‖∇_D v‖: the root of the largest μ in M v = μ A v, by Lanczos's method."""
+    check_arguments(ObstacleProblem(), D)
     layout, M = D.layout, forms.mass(D)
     diagonal: list[float] = []
     beside: list[float] = []

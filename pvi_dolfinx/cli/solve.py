@@ -12,7 +12,7 @@ from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.mesh.load import load_mesh
 from pvi_dolfinx.methods import method_named
-from pvi_dolfinx.output.paths import writable
+from pvi_dolfinx.output.paths import check_apart, writable
 from pvi_dolfinx.output.pictures import STILLS, plot
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.runs.solve import Solution, solve
@@ -28,6 +28,8 @@ def run(args: Namespace) -> None:
         method = method_named(args.method or defaults.get("method", "hmm"))
         if not (source := args.mesh or defaults.get("mesh")):
             raise InputError('mesh: none is given. Add mesh = "hexagonal:40", or pass --mesh.')
+        outputs = [*args.output, *args.plot, *filter(None, [args.checkpoint])]
+        check_apart(outputs, [args.problem, source])
         D = method(load_mesh(source, problem.box, fit=args.fit or bool(defaults.get("fit"))))
         end = problem.final_time
         try:

@@ -155,7 +155,8 @@ def _generate(name: str, n: int, box: Array, comm: MPI.Comm, seed: int) -> Mesh:
     else:
         grid = dolfinx.mesh.create_unit_cube(comm, n, n, n, shape, ghost_mode=ghosts)
     ticks = np.rint(grid.geometry.x[:, :d] * n)
-    grid.geometry.x[:, :d] = (box[0] * (n - ticks) + box[1] * ticks) / n
+    inner = (box[0] * (n - ticks) + box[1] * ticks) / n
+    grid.geometry.x[:, :d] = np.select([ticks == 0, ticks == n], list(box), inner)
     return _with_sides(from_dolfinx(grid))
 
 

@@ -151,9 +151,10 @@ def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
         vectors, centres = tangents[:, ::-1] * [1, -1], (x[::2] + x[1::2]) / 2
     elif (faces.sizes == 3).all():
         a, b, c = x[::3], x[1::3], x[2::3]
-        vectors, centres = np.cross(b - a, c - a) / 2, (a + b + c) / 3
+        vectors, centres = np.cross(b - a, c - a) / 2, a + ((b - a) + (c - a)) / 3
     else:
-        means = faces.sum(x) / faces.sizes[:, None]
+        first = x[faces.offsets[:-1]]  # so that a coordinate that all corners share stays exact
+        means = first + faces.sum(x - first[faces.rows]) / faces.sizes[:, None]
         a, b = x - means[faces.rows], vertices[faces.successors()] - means[faces.rows]
         fans = np.cross(a, b) / 2
         vectors = faces.sum(fans)

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,13 +13,28 @@ from pvi_dolfinx.stack import MPI
 PathLike = str | os.PathLike[str]
 
 
+def as_path(name: object) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"{name!r:.60} is not a path. Give a file name.")
+    return Path(name)
+
+
+def check_apart(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Refuse outputs that would overwrite an input, or one another."""
+    taken = {Path(name).resolve() for name in inputs}
+    for name in outputs:
+        if (path := Path(name).resolve()) in taken:
+            raise InputError(f"{name}: this run reads or writes that file already. Choose another.")
+        taken.add(path)
+
+
 def writable(comm: MPI.Comm, name: PathLike, suffixes: Collection[str] | None = None) -> Path:
     """The path of a file that can be written. Collective.
 
     Its folder is made if need be. Of an absolute path only the last folder is, since more that are
     missing mean a typing error or a volume that is not mounted.
     """
-    path = Path(name)
+    path = as_path(name)
     if suffixes is not None and path.suffix.lower() not in suffixes:
         with naming(path):
             raise unknown("file type", path.suffix, suffixes)

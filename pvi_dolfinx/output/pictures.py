@@ -12,7 +12,7 @@ from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.output import drawing, scene
 from pvi_dolfinx.output.paths import PathLike, writable
 from pvi_dolfinx.parallel import on_root
-from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.scheme.step import Step, check_step
 from pvi_dolfinx.stack import MPI
 
 STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -25,6 +25,8 @@ def plot(subject: Step | Mesh, path: PathLike | None = None) -> Any:
     Returns:
         The matplotlib figure on rank 0, and None elsewhere. With a path, it is also saved there.
     """
+    if not isinstance(subject, Mesh):
+        check_step(subject)
     comm = subject.comm if isinstance(subject, Mesh) else subject.method.mesh.comm
     file = None if path is None else writable(comm, path, STILLS)
     seen = scene.of_mesh(subject) if isinstance(subject, Mesh) else scene.of_step(subject)

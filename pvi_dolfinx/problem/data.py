@@ -90,20 +90,29 @@ class UserFunction(Datum):
             parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
             parameters = []
-        self.timed = any(
-            p.name in ("t", "time") or (p.default is p.empty and p.kind != p.VAR_KEYWORD)
-            for p in parameters[1:2]
-        )
+        self.timed = False
+        if len(parameters) > 1:
+            second = parameters[1]
+            if second.name == "y":
+                raise InputError("a callable takes all coordinates in x. Write f(x) or f(x, t).")
+            required = second.default is second.empty and second.kind != second.VAR_KEYWORD
+            if second.kind == second.KEYWORD_ONLY:
+                self.timed = required
+                if required:
+                    self.function = lambda x, t: function(x, **{second.name: t})
+            else:
+                self.timed = required or second.name in ("t", "time")
 
     def __call__(self, points: Points, t: float) -> Array:
         n, d = points.x.shape
-        x = np.zeros((3, n))
-        x[:d] = points.x.T
+        # A few points are repeated, so that a constant matrix is never taken for their values.
+        x = np.zeros((3, max(n, 10)))
+        x[:d] = np.resize(points.x, (x.shape[1], d)).T if n < 10 else points.x.T
         with collective(points.mesh.comm):
             try:
                 with np.errstate(all="ignore"):
                     raw = (self.function(x, t) if self.timed else self.function(x)) if n else 0.0
-                    values = _components(raw, n)
+                    values = _components(raw, x.shape[1])[..., :n]
             except Exception as error:
                 raise InputError(
                     f"the function failed at t = {t:g} with {type(error).__name__}: {error}. "

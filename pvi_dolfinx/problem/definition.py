@@ -129,6 +129,8 @@ class ObstacleProblem:
         for key in ("obstacle", "upper_obstacle"):
             if getattr(self, key) is None and getattr(self, key + "_where") is not None:
                 raise InputError(f"{key}_where: there is no {key} to confine. Give one.")
+        if not isinstance(self.define, Mapping):
+            raise InputError("define: give a table of names and formulas.")
         names = define(self.define, BUILT_IN)
         tables = [self.boundary] if isinstance(self.boundary, Boundary | Mapping) else self.boundary
         if not isinstance(tables, list | tuple):

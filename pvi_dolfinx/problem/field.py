@@ -21,6 +21,7 @@ from pvi_dolfinx.problem.ufl_data import UflDatum
 from pvi_dolfinx.stack import ufl
 
 Kind = Literal["scalar", "lower bound", "upper bound", "vector", "tensor"]
+_HUGE = 1e100
 NO_BOUND = {"lower bound": -np.inf, "upper bound": np.inf}
 
 
@@ -65,9 +66,9 @@ class Field:
             raw = evaluate()
             with collective(points.mesh.comm), np.errstate(all="ignore"):
                 values = self._shaped(raw, points.mesh.dim)
-                if not np.isfinite(values.sum()):
-                    bad = ~np.isfinite(values) & (values != NO_BOUND.get(self.kind, 0))
-                    _refuse(bad, values, points, t, "is not finite", "Mend it there.")
+                if not abs(values.sum()) < _HUGE:
+                    bad = ~(abs(values) < _HUGE) & ~(values * NO_BOUND.get(self.kind, np.nan) > 0)
+                    _refuse(bad, values, points, t, "is not finite, or is huge", "Mend it there.")
                 if self.kind == "tensor":
                     _check_tensor(values, points, t)
         return values
@@ -126,7 +127,7 @@ def _refuse(bad: Array, values: Array, points: Points, t: float, fault: str, men
 def _check_tensor(values: Array, points: Points, t: float) -> None:
     fault = "is not symmetric positive definite"
     if values.ndim == 1:
-        _refuse(values <= 0, values, points, t, fault, "Make it positive.")
+        _refuse(values < 1 / _HUGE, values, points, t, fault, "Make it positive.")
         return
     unit = values / abs(values).max(axis=(1, 2), keepdims=True)
     _refuse(abs(unit - unit.swapaxes(1, 2)) > 1e-10, values, points, t, fault, "Make it symmetric.")
@@ -146,7 +147,7 @@ class Region:
         mesh = centres.mesh
         tags = self._tags(mesh.polytopes.face_groups)
         if tags is None:
-            return Field(self.name, self.where, names=self.names)(centres, 0.0) != 0
+            return self._condition(self.where)(centres, 0.0) != 0
         with naming(self.name):
             faces = np.any([mesh.tagged_faces(tag) for tag in tags], axis=0)
         return faces[mesh.polytopes.cells.values[centres.cones]]
@@ -155,13 +156,27 @@ class Region:
         """A field that is not zero in the region."""
         tags = self._tags(mesh.polytopes.cell_groups)
         value = self.where if tags is None else {**dict.fromkeys(tags, 1), "default": 0}
-        return Field(self.name, value, names=self.names)
+        return self._condition(value)
+
+    def _condition(self, value: Any) -> Field:
+        field = Field(self.name, value, names=self.names)
+        if field.stamp(0.0) != field.stamp(1.0):
+            raise InputError(
+                f"{self.name}: a region cannot depend on t. Move a bound with a datum such as "
+                '"where(x < t, 0, -inf)" instead.'
+            )
+        return field
 
     def _tags(self, groups: Any) -> list[Any] | None:
         where = self.where
-        if isinstance(where, list | tuple) and where:
-            return list(where)
+        if isinstance(where, list | tuple | Real):
+            tags = list(where) if isinstance(where, list | tuple) else [where]
+            if not tags or not all(isinstance(tag, str | Integral) for tag in tags):
+                raise InputError(
+                    f"{self.name}: {where!r:.60} is no tag. Give names or whole numbers."
+                )
+            return tags
         if isinstance(where, str):
             word = re.fullmatch(r"\w[\w -]*", where.strip()) and where.strip() not in self.names
             return [where.strip()] if word or matching(groups, where.strip()) else None
-        return [where] if isinstance(where, Integral) else None
+        return None

@@ -95,6 +95,9 @@ def _table(text: str) -> dict[str, Any]:
     for key in table:
         if key not in (*_DATA, *SETTINGS):
             raise unknown("key", key, [*_DATA, *SETTINGS])
+    for key, kind, example in (("fit", bool, "true or false"), ("petsc_options", dict, "a table")):
+        if not isinstance(table.get(key, kind()), kind):
+            raise InputError(f"{key}: {table[key]!r:.60} will not do. Give {example}.")
     if isinstance(table.get("boundary"), list):
         table["boundary"] = [
             _lower_keys(b) if isinstance(b, dict) else b for b in table["boundary"]

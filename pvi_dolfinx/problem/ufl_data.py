@@ -82,6 +82,12 @@ class UflDatum(Datum):
             return self._value(whole, points, known)[(..., *map(int, index))]
         if kind in ("Zero", "IntValue", "FloatValue"):
             return float(e)
+        if kind == "Variable":
+            return self._value(e.ufl_operands[0], points, known)
+        if kind == "FacetNormal":
+            if points.cones is None:
+                raise InputError("FacetNormal has no value there. Use it in flux and Robin data.")
+            return points.mesh.polytopes.cones.normals[points.cones]
         if kind == "SpatialCoordinate":
             return np.pad(points.x, ((0, 0), (0, 3 - points.mesh.dim)))
         if isinstance(e, dolfinx.fem.Constant):
@@ -96,7 +102,12 @@ class UflDatum(Datum):
             mesh = inside[0].function_space.mesh if inside else points.mesh.dolfinx
             degree = min(ufl.algorithms.estimate_total_polynomial_degree(e), 4)
             space = dolfinx.fem.functionspace(mesh, ("DG", degree, e.ufl_shape))
-            compiled = dolfinx.fem.Expression(e, space.element.interpolation_points, mesh.comm)
+            try:
+                compiled = dolfinx.fem.Expression(e, space.element.interpolation_points, mesh.comm)
+            except RuntimeError as error:
+                raise InputError(
+                    f"{e} cannot be evaluated in cells. Interpolate it first."
+                ) from error
             self._compiled[e] = dolfinx.fem.Function(space), compiled
         function, compiled = self._compiled[e]
         function.interpolate(compiled)
@@ -106,7 +117,12 @@ class UflDatum(Datum):
 def _evaluate(function: Any, points: Points) -> Array:
     """A Function's values, of shape (points, components)."""
     mesh, comm = function.function_space.mesh, points.mesh.comm
-    size = function.function_space.value_size
+    element, size = function.ufl_element(), function.function_space.value_size
+    if element.is_mixed:
+        parts = (function.sub(i).collapse() for i in range(element.num_sub_elements))
+        return np.hstack([_evaluate(part, points) for part in parts])
+    if element.is_quadrature:
+        raise InputError("a quadrature element has no values between its points. Use a DG space.")
     x = np.pad(points.x, ((0, 0), (0, 3 - points.mesh.dim))).astype(mesh.geometry.x.dtype)
 
     def at(x: Array, cells: Array) -> Array:

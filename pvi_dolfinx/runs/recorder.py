@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +28,7 @@ class Recorder:
         start: State | None,
         past: dict[str, Array],
     ) -> None:
-        names = [output] if isinstance(output, str | os.PathLike) else output or ()
+        names: Any = output if isinstance(output, list | tuple) else [output] if output else []
         paths = [writable(D.mesh.comm, name, (*SUFFIXES, ".csv")) for name in names]
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every, self._times = count("output_every", every, MAX_STEPS), times

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.output import checkpoint as checkpoints
-from pvi_dolfinx.output.paths import PathLike
+from pvi_dolfinx.output.paths import PathLike, as_path
 from pvi_dolfinx.parallel import collective
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.runs.keeper import Keeper
@@ -59,10 +58,10 @@ def solve(
         checkpoint_every: The interval in steps. By default, what costs about 2% of the time.
         resume: A checkpoint to go on from.
         callback: Called with each step.
-        **options: Those of `march`, such as `steps`.
+        **options: Those of `march`, such as `steps`, except `start` and `include_initial`.
     """
     check_arguments(problem, method)
-    start, past = checkpoints.load(Path(resume), method) if resume else (None, {})
+    start, past = checkpoints.load(as_path(resume), method) if resume else (None, {})
     wanted = options.get("output_times")
     wanted = problem.defaults.get("output_times") if wanted is None else wanted
     probes = problem.defaults.get("probes") if probes is None else probes
@@ -73,7 +72,9 @@ def solve(
     keeper = Keeper(checkpoint, checkpoint_every, method)
     with ExitStack() as stack:
         step = next(stack.enter_context(closing(steps)))
-        recorder = Recorder(method, output, output_every, wanted, probes, start, past)
+        recorder = Recorder(
+            method, output, output_every, wanted, probes, start, {} if steady else past
+        )
         stack.callback(recorder.close)
         if not start and not steady:
             recorder.add(step)

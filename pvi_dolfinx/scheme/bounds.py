@@ -115,7 +115,7 @@ class ConvexSet:
 
     def _noise(self, lower: Array, upper: Array) -> float:
         """Round-off in the bounds, leaving out values so large that they stand for no bound."""
-        return 1e-15 * max(self._size(b[abs(b) < 1e10]) for b in (lower, upper))
+        return 1e-15 * max(self._size(b[abs(b) < 1e6]) for b in (lower, upper))
 
     def _worst(self, miss: Array, slack: float) -> tuple[float, str] | None:
         """The largest miss on any rank and its place, if it exceeds the slack."""

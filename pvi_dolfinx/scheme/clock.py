@@ -97,7 +97,7 @@ class Clock:
             steps = (
                 _step_count(dt, final_time, h) if dt is not None else 1 if steps is None else steps
             )
-            levels = np.linspace(0, final_time, 1 + count("steps", steps, MAX_STEPS))
+            levels = np.linspace(0, float(final_time), 1 + count("steps", steps, MAX_STEPS))
         self.end = float(levels[-1])
         self.levels = levels if self.steady else _merged(levels, output_times)
 
@@ -109,7 +109,7 @@ class Clock:
             return 0.0
         now = state.times[0]
         level = float(self.levels[np.searchsorted(self.levels, now + _SAME * self.end)])
-        if not state.proposal or self.tolerance is None or level - now <= 1.05 * state.proposal:
+        if self.tolerance is None or level - now <= 1.05 * state.proposal:
             return level
         return now + min(state.proposal, (level - now) / 2)
 
@@ -142,10 +142,9 @@ class Clock:
         assert self.tolerance is not None
         degree, dt = min(self.order, len(state.times) - 1), t - state.times[0]
         share = dt / (dt + t - state.times[degree]) if degree else 1.0
+        share *= 1.5 if degree == 2 else 1.0  # BDF2 carries a local error on, half as large again
         error = max(share * distance / self.tolerance, 1e-10)
         factor = min(max(0.85 * error ** (-1 / (degree + 1)), 0.1), 5.0 if self.order == 1 else 2.0)
-        if not state.proposal:  # the first try is a long one, made only to learn the size of u
-            return False, min(factor * dt, self.end / 1000)
         accepted = error <= 1 or dt <= 1.1 * _SHORTEST * self.end
         if accepted and 0.85 <= factor < 1.3:
             factor = 1.0  # keep the matrix

@@ -52,10 +52,11 @@ def contrast(D: GradientDiscretisation, diffusion: Field, t: float) -> float:
     thinness = largest(comm, cells.diameters**d / cells.measures) / (1, 4, 32)[d - 1]
     result = largest(comm, high) * largest(comm, low) * max(thinness, 1) ** 2
     if result > 1e10:
-        warnings.warn(
-            f"the diffusion and the thinness of cells make a contrast of {result:.0e}, so rounding "
-            "errors may reach the leading digits of u. Lessen it, or drop a thin dimension.",
-            PviWarning,
-            stacklevel=2,
-        )
+        cause = f"a contrast of {result:.0e}, from the diffusion and from thin cells,"
+        warn_of_rounding(cause, "Lessen it, or drop a thin dimension.")
     return result
+
+
+def warn_of_rounding(cause: str, mend: str) -> None:
+    message = f"with {cause} rounding errors may reach the leading digits of u. {mend}"
+    warnings.warn(message, PviWarning, stacklevel=2)

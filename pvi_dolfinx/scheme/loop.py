@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
@@ -12,24 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError, positive, unknown
+from pvi_dolfinx.exceptions import InputError, PviWarning, positive, unknown
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import collective, largest
 from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.scheme.advance import RTOL, STEADY_RTOL, advance, settled
 from pvi_dolfinx.scheme.clock import Clock, State
 from pvi_dolfinx.scheme.step import Statistics, Step, describe
 from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.solvers.complementarity import Solver, Work
+from pvi_dolfinx.solvers.complementarity import Solver
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.monotone import Monotone
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.snes import Snes
 
 SOLVERS: dict[str, Callable[[Options, float], Solver]] = {"snes": Snes, "monotone": Monotone}
-RTOL, STEADY_RTOL = 1e-10, 1e-13  # what solvers aim for, relative to the last level's defect
-ACCEPTED = 1e-6  # what a step must reach, whatever the solver says
-_REMEMBERED = 3  # levels
 
 
 def march(
@@ -102,6 +98,7 @@ def march(
         kernels()
     options = Options(chosen("petsc_options", petsc_options), petsc_options_prefix)
     stepper = SOLVERS[name](options, STEADY_RTOL if clock.steady else RTOL)
+    start = None if start is None else _continued(start, method, clock)
     return _loop(System(problem, method), clock, stepper, start, include_initial, steady_tolerance)
 
 
@@ -119,11 +116,12 @@ def _loop(
     steady_tolerance: float | None,
 ) -> Generator[Step, None, None]:
     state = start or initial_state(system)
-    advance = _advance if clock.tolerance is None else _advance_under_control
     if include_initial:
         yield describe(system, state)
     with closing(solver):
-        while not clock.finished(state) and not _settled(system.D, clock, state, steady_tolerance):
+        while not clock.finished(state) and not settled(
+            system, clock, solver, state, steady_tolerance
+        ):
             began = perf_counter()
             state, work, kkt = advance(system, clock, solver, state)
             yield describe(system, state, Statistics(*work, kkt, perf_counter() - began))
@@ -136,61 +134,16 @@ def initial_state(system: System) -> State:
     return State(0, (0.0,), (u,), np.zeros(len(u), dtype=np.int8), np.zeros(len(u)), slack)
 
 
-def _advance(
-    system: System, clock: Clock, solver: Solver, state: State
-) -> tuple[State, Work, float]:
-    """One step of the gradient scheme, checked outside the solver."""
-    t = clock.next_time(state)
-    posed = system.pose(clock.stencil(state, t), state.values[0])
-    try:
-        u, work = solver.solve(posed, system.constrained(state.extrapolate(t, 2)), state.sides)
-        residual = posed.residual(u)
-        defect, size = posed.defect(u, residual)
-        if not defect <= 10 * posed.tolerance(ACCEPTED / 10, size) < math.inf:
-            raise SolveError(
-                f"complementarity fails by {defect:.2g}, where u has size {size:.2g}, though the "
-                "solver reported convergence. Tighten or drop the PETSc tolerances."
-            )
-    except SolveError as error:
-        raise SolveError(f"step {state.index + 1} (t = {t:g}): {error}") from None
-    u, bounds = system.D.layout.forward(system.constrained(u)), system.bounds(t)
-    past = slice(0 if clock.steady else _REMEMBERED - 1)
-    state = State(
-        index=state.index + 1,
-        times=(t, *state.times[past]),
-        values=(u, *state.values[past]),
-        sides=np.where(u <= bounds.lower, np.int8(1), -(u >= bounds.upper).astype(np.int8)),
-        forces=system.reactions(u, residual),
-        slack=10 * posed.tolerance(STEADY_RTOL if clock.steady else RTOL, size),
-    )
-    return state, work, defect and defect / max(size, posed.initial.size)
-
-
-def _advance_under_control(
-    system: System, clock: Clock, solver: Solver, state: State
-) -> tuple[State, Work, float]:
-    """Try steps until one meets the tolerance."""
-    D, spent = system.D, Work()
-
-    def norm(v: Array) -> float:
-        return math.sqrt(D.layout.dot(abs(D.weights) * v, v))
-
-    while True:
-        new, work, kkt = _advance(system, clock, solver, state)
-        t, u, spent = new.times[0], new.values[0], spent.plus(work)
-        scale = max(state.scale, norm(state.values[0]), norm(u))
-        distance = norm(u - state.extrapolate(t, clock.order))
-        accepted, proposal = clock.judge(state, t, distance and distance / scale)
-        if accepted:
-            return replace(new, proposal=proposal, scale=scale), spent, kkt
-        state = replace(state, proposal=proposal, scale=scale)
-
-
-def _settled(
-    D: GradientDiscretisation, clock: Clock, state: State, tolerance: float | None
-) -> bool:
-    if tolerance is None or len(state.times) == 1:
-        return False
-    (now, before, *_), (u, old, *_) = state.times, state.values
-    change = largest(D.mesh.comm, u - old) * clock.end / (now - before)
-    return change <= tolerance * largest(D.mesh.comm, u)
+def _continued(start: State, D: GradientDiscretisation, clock: Clock) -> State:
+    """To a steady problem, an earlier state is only a first guess."""
+    with collective(D.mesh.comm):
+        if not isinstance(start, State) or len(start.values[0]) != D.layout.size:
+            raise InputError("start: give the `state` of a step of this discretisation.")
+    if clock.steady:
+        return replace(start, index=0, times=(0.0,), values=start.values[:1])
+    if start.times[0] > clock.end * (1 + 1e-12):
+        raise InputError(
+            f"the run to resume is at t = {start.times[0]:g}, after the end, {clock.end:g}. "
+            "Give a later final_time."
+        )
+    return start

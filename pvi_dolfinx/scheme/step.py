@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import reduce
 from pvi_dolfinx.problem.definition import ObstacleProblem
@@ -115,6 +116,11 @@ class Step:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.index} of {self.method.name} at t = {self.t:g}>"
+
+
+def check_step(step: object) -> None:
+    if not isinstance(step, Step):
+        raise InputError(f"a {type(step).__name__} is not a step. Give the solution, not its u.")
 
 
 def describe(system: System, state: State, statistics: Statistics | None = None) -> Step:

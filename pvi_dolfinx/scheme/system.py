@@ -14,16 +14,20 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.parallel import collective, reduce, total
+from pvi_dolfinx.parallel import collective, largest, reduce, total
 from pvi_dolfinx.problem.data import Formula
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.boundary import Boundaries
 from pvi_dolfinx.scheme.bounds import Bounds, ConvexSet
 from pvi_dolfinx.scheme.clock import Stencil
-from pvi_dolfinx.scheme.diagnosis import check_anchored, contrast, warn_of_peclet
+from pvi_dolfinx.scheme.diagnosis import check_anchored, contrast, warn_of_peclet, warn_of_rounding
 from pvi_dolfinx.solvers.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.matrix import Matrix
+
+
+class IndefiniteError(InputError):
+    """A fault that a shorter step mends."""
 
 
 class System:
@@ -147,6 +151,8 @@ class System:
         D, fields = self.D, self.problem.fields
         K, absorbing = forms.stiffness(D, fields["diffusion"], t), self.boundaries.robin(t)
         self._contrast = contrast(D, fields["diffusion"], t)
+        if largest(D.mesh.comm, absorbing.data) > 1e12 * largest(D.mesh.comm, K.data):
+            warn_of_rounding("so large a Robin coefficient", "Use a Dirichlet condition.")
         if "reaction" in fields:
             absorbing = absorbing + forms.mass(D, fields["reaction"], t)
         if steady:
@@ -172,10 +178,12 @@ class System:
         matrix = Matrix.assemble(D.layout, A)
         with collective(D.mesh.comm):
             if not (matrix.diagonal > 0).all():
-                raise InputError(
+                raise IndefiniteError(
                     "the step's matrix is not positive: the reaction or a Robin coefficient is too "
-                    "negative, or the velocity too large. Take shorter steps, or a finer mesh."
+                    "negative, or the velocity too large. Refine the mesh, or the time steps."
                 )
+        if not total(D.mesh.comm, len(self.fixed)) and abs(content) < 1e-12 * trace:
+            warn_of_rounding("so long a step, with no Dirichlet condition,", "Take shorter steps.")
         stiffness = trace / max(content, trace / D.unknowns ** (2 / D.mesh.dim))
         symmetric = "velocity" not in self.problem.fields
         return Operator(

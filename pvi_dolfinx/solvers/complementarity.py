@@ -14,6 +14,8 @@ from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
 
+_NOTHING = 1e-140  # a size of u whose square is still far from underflow
+
 
 @dataclass(frozen=True, eq=False)
 class Operator:
@@ -92,11 +94,21 @@ class Complementarity:
         u = self.operator.matrix.vector(self.previous)
         return self.defect(u, self.residual(u))
 
+    @cached_property
+    def _data_size(self) -> float:
+        return largest(self.operator.matrix.columns.comm, self.b * self.operator.reciprocal)
+
+    def scale(self, size: float) -> float:
+        """The size of an iterate, or of the data where the solution is nearly or exactly zero."""
+        before = self.initial.size
+        if size >= 0.1 * before:
+            return max(size, _NOTHING)
+        return max(size, min(self._data_size, before), 1e-16 * before, _NOTHING)
+
     def tolerance(self, rtol: float, size: float) -> float:
         """The defect to reach. It shrinks with the step, so that no change is too slow to see."""
-        floor = self.operator.round_off * max(size, self.initial.size)
-        rtol /= max(1, self.operator.contrast / 1000)
-        return max(rtol * self.initial.value, floor, np.finfo(float).tiny * 1e16)
+        scale, rtol = self.scale(size), rtol / max(1, self.operator.contrast / 1000)
+        return max(rtol * min(self.initial.value, scale), self.operator.round_off * scale)
 
 
 class Work(NamedTuple):

@@ -62,10 +62,7 @@ class Monotone:
                 )
                 wrong = wrong[wrong + layout.start == first]
             sides[wrong] = wanted[wrong]
-        raise SolveError(
-            f"the monotonicity iterations did not settle in {work.linear_solves} solves. "
-            "Take shorter steps, or check the PETSc options."
-        )
+        raise SolveError(f"the contact set did not settle in {work.linear_solves} solves.")
 
     def close(self) -> None:
         if self._linear is not None:
@@ -131,10 +128,7 @@ class Condensed:
             self._ksp.solve(self._rhs, self._x)
         if self._ksp.reason < 0:
             reason = reason_name(PETSc.KSP.ConvergedReason, self._ksp.reason)
-            raise SolveError(
-                f"the linear solver stopped with {reason}. "
-                "Take shorter steps, or check the PETSc options."
-            )
+            raise SolveError(f"the linear solver stopped with {reason}.")
         self._cf.mult(self._x, self._cell_values)
         x = np.empty(len(r))
         x[~cells], x[cells] = (

@@ -64,7 +64,7 @@ class Snes:
         if self.snes.reason < 0:
             raise SolveError(
                 f"SNES stopped with {reason_name(_Reason, self.snes.reason)} after {self.snes.its} "
-                "iterations. Take shorter steps, or check the PETSc options."
+                "iterations."
             )
         return u, work
 

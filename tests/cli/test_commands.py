@@ -115,6 +115,7 @@ def test_paper(tmp_path):
         ("solve tent --plot a.docx", "a.docx"),
         ("solve tent --resume missing", "no such checkpoint"),
         ("solve tent --petsc pc_type=nonsense", "nonsense"),
+        ("solve tent --mesh mine.vtu --output mine.vtu", "reads or writes that file"),
         ("paper --meshes meshes", "hexa1_1"),
         ("show nothing", "Known: ball"),
     ],

@@ -164,3 +164,13 @@ def test_a_signal_saves_the_run(ranks, number, tmp_path):
     )
     assert resumed["integral"] == pytest.approx(whole.integral, rel=1e-8)
     assert len(resumed["iterations"]) == 1500
+
+
+def test_to_a_steady_problem_a_checkpoint_is_a_first_guess(tmp_path):
+    D, file = discretise("p1", "triangular:4"), tmp_path / "saved"
+    first = pvi.solve(pvi.ObstacleProblem(source=1), D, checkpoint=file)
+    second = pvi.solve(pvi.ObstacleProblem(source=2), D, resume=file)
+    assert second.integral == pytest.approx(2 * first.integral)
+    pvi.solve(TENT, D, checkpoint=file)
+    with pytest.raises(pvi.InputError, match="after the end"):
+        pvi.solve(TENT, D, times=[0.05], resume=file)

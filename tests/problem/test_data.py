@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from cases import discretise, every_method
@@ -5,7 +7,7 @@ from shared import ROOT
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
-from pvi_dolfinx.stack import dolfinx, ufl
+from pvi_dolfinx.stack import basix, dolfinx, ufl
 
 
 def function(mesh, f, element=("Lagrange", 2)):
@@ -112,6 +114,10 @@ def fails_in_a_corner(x):
         ({"source": fails_in_a_corner}, "source: .*ZeroDivisionError: in the corner"),
         ({"source": lambda x: x}, "source: it has shape"),
         ({"source": lambda x: None}, "source: .*None"),
+        ({"source": lambda x, y: y}, "source: .*all coordinates in x"),
+        ({"reaction": 1e308}, "reaction: .*huge"),
+        ({"obstacle": 0, "obstacle_where": "x < t"}, "obstacle_where: .*cannot depend on t"),
+        ({"boundary": [{"where": 2.0, "flux": 0}]}, "is no tag"),
         ({"diffusion": [[1, 2], [2, 1]]}, "diffusion: .*positive definite"),
         ({"diffusion": [[1, 0.1], [0, 1]]}, "diffusion: .*Make it symmetric"),
         ({"diffusion": "0.9 - x"}, "diffusion: .*positive"),
@@ -137,3 +143,42 @@ def test_bad_data_stop_every_rank_with_one_message(data, message, comm):
 def test_every_cell_needs_a_material():
     with pytest.raises(pvi.InputError, match="none of the tags"):
         pvi.solve(pvi.ObstacleProblem(diffusion={"gel": 1}), pvi.HMM(ROOT / "meshes/membrane.msh"))
+
+
+@every_method
+@pytest.mark.ranks(1, 3)
+def test_less_usual_data(method, comm):
+    """A manufactured flux, part of a mixed Function, a keyword t, and a constant tensor."""
+    D = discretise(method, "triangular:2")
+    mesh = D.space.mesh
+    x, element = ufl.SpatialCoordinate(mesh), basix.ufl.element("Lagrange", "triangle", 1)
+    pair = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element([element] * 2))
+    )
+    pair.sub(1).interpolate(lambda x: 2 * x[0] + x[1])
+    exact = ufl.variable(2 * x[0] + x[1])
+    problem = pvi.ObstacleProblem(
+        diffusion=lambda x: np.diag([1.0, 2.0]),
+        source=lambda x, *, t: t,
+        obstacle=partial(lambda x, t: -t, t=9),
+        dirichlet=ufl.split(pair)[1],
+        boundary=pvi.Boundary("x == 1", flux=ufl.dot(ufl.grad(exact), ufl.FacetNormal(mesh))),
+    )
+    assert pvi.errors(pvi.solve(problem, D), exact)["max_nodal"] < 1e-10
+
+
+def test_a_quadrature_function_is_refused():
+    D = discretise("p1", "triangular:2")
+    space = dolfinx.fem.functionspace(
+        D.space.mesh, basix.ufl.quadrature_element("triangle", degree=2)
+    )
+    with pytest.raises(pvi.InputError, match="source: a quadrature element"):
+        pvi.solve(pvi.ObstacleProblem(source=dolfinx.fem.Function(space)), D)
+
+
+@pytest.mark.parametrize("source", ["triangular:3", "cartesian:3"])
+def test_a_side_can_be_named_by_equality(source):
+    solution = pvi.solve(
+        pvi.ObstacleProblem(dirichlet="x"), discretise("hmm", source, [[0] * 3, [0.1] * 3])
+    )
+    assert pvi.boundary_flux(solution, "x == 0.1") == pytest.approx(0.01)

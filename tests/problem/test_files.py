@@ -71,6 +71,7 @@ def test_a_file_means_the_same_however_it_is_saved(form, tmp_path):
         ('where = "y < 0.001"', "", "`where` is missing"),
         ("[define]", "[define]\ndiffusion = 2", "Move it above"),
         ("steps = 2", "steps = 2\nSteps = 3", "twice"),
+        ("steps = 2", 'fit = "false"', "fit: .*true or false"),
         ("steps = 2", "format = 2", "newer"),
         ("tables/", "C:\\tables\\", "Windows drive"),
     ],
@@ -80,6 +81,7 @@ def test_a_message_names_the_file_and_the_key(old, new, message, tmp_path):
         result(tmp_path, CLEAN.replace(old, new).encode())
 
 
+@pytest.mark.filterwarnings("ignore::pvi_dolfinx.PviWarning")
 @settings(max_examples=150)
 @given(
     at=st.integers(0, len(CLEAN)),

@@ -110,3 +110,24 @@ def test_dt_forgives_round_off():
 def test_bad_options(options, message):
     with pytest.raises(pvi.InputError, match=message):
         pvi.march(DECAY, discretise("p1", "cartesian:2"), **options)
+
+
+@pytest.mark.parametrize("rate", [1, 2, 20])
+def test_step_control_copes_with_growth(rate):
+    """A single step of length 1/rate would be singular."""
+    problem = pvi.ObstacleProblem(
+        initial=1, obstacle=0, reaction=-rate, boundary=INSULATED, final_time=1
+    )
+    solution = pvi.solve(
+        problem, discretise("p1", "cartesian:2", LINE), tolerance=1e-6, time_scheme="bdf2"
+    )
+    assert solution.integral / 2 == pytest.approx(np.exp(rate), rel=solution.index * 1e-6)
+
+
+def test_a_quiet_start_is_no_steady_state():
+    problem = pvi.ObstacleProblem(source="2*min(t, 2) - 2", obstacle=0, final_time=100)
+    solution = pvi.solve(
+        problem, discretise("p1", "cartesian:8", LINE), steps=400, steady_tolerance=1e-6
+    )
+    assert solution.t < 20
+    assert pvi.probe(solution, 0) == pytest.approx(1, abs=1e-6)

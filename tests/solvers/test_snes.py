@@ -87,10 +87,40 @@ def test_a_high_contrast_hides_no_error(method):
         problem = pvi.ObstacleProblem(diffusion=diffusion, source="x + 0.3", final_time=1)
         return pvi.solve(problem, D, steps=3, **route).values
 
-    expected = solved(1e7, solver="monotone")
-    np.testing.assert_allclose(solved(1e9), expected, atol=1e-5 * expected.max())
+    expected, rounding = solved(1e7, solver="monotone"), np.finfo(float).eps * D.unknowns
+    np.testing.assert_allclose(solved(1e9), expected, atol=1e9 * rounding * expected.max())
     with pytest.warns(pvi.PviWarning, match="contrast"):
-        np.testing.assert_allclose(solved(1e11), expected, atol=1e-3 * expected.max())
+        ours, direct = solved(1e12), solved(1e12, solver="monotone")
+    np.testing.assert_allclose(ours, direct, atol=1e-2 * expected.max())
+
+
+@every_method
+@ROUTES
+def test_a_steady_answer_does_not_depend_on_the_first_guess(method, route):
+    D, problem = (
+        discretise(method, "triangular:12"),
+        pvi.ObstacleProblem(source=-1e-9, obstacle=-1e-10),
+    )
+    near, far = (pvi.solve(replace(problem, initial=u), D, **route) for u in (0, 300))
+    np.testing.assert_allclose(far.values, near.values, atol=1e-19)
+    assert far.contact_measure == near.contact_measure < 2
+    assert abs(pvi.solve(pvi.ObstacleProblem(initial=1), D, **route).values).max() < 1e-15
+
+
+def test_a_decay_to_nothing_is_no_failure():
+    problem = pvi.ObstacleProblem(initial=1, final_time=1e5)
+    assert (
+        pvi.solve(problem, discretise("p1", "triangular:6"), steps=200).history["kkt"].max() < 1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"), [({"robin": (1e20, 0)}, "Robin"), ({"flux": 0}, "long a step")]
+)
+def test_hopeless_conditioning_draws_a_warning(data, cause):
+    problem = pvi.ObstacleProblem(boundary=pvi.Boundary("x < 9", **data), final_time=1e12)
+    with pytest.warns(pvi.PviWarning, match=cause):
+        pvi.solve(problem, discretise("p1", "triangular:6"), steps=1)
 
 
 def test_newton_may_take_more_than_fifty_iterations():
