@@ -101,7 +101,7 @@ def _scout(system: System, clock: Clock, solver: Solver, state: State) -> float:
     """The size of u early in the run, for a start from zero; the lesser of two long steps' sizes,
     since a negative reaction can make one of them singular."""
     sizes = []
-    for share in (1 / 20, 1 / 47):
+    for share in (0.0517, 0.0213):  # not round, as rates of reaction often are
         with suppress(PviError):
             trial = solve_level(
                 system, clock, solver, state, state.times[0] + share * (clock.end - state.times[0])
