@@ -88,6 +88,8 @@ def _table(text: str) -> dict[str, Any]:
         if re.search(r"=\s*[-+]?\d+,\d", line):
             mend = "That looks like a decimal comma: write a point, 0.5 and not 0,5."
         raise InputError(f"not valid TOML: {error}: `{line.strip():.80}`. {mend}") from None
+    if not raw:
+        raise InputError("the file is empty. `pvi show tent` prints one to start from.")
     table = _lower_keys(raw)
     version = table.pop("format", FORMAT)
     if version != FORMAT:
@@ -106,7 +108,7 @@ def _table(text: str) -> dict[str, Any]:
     if isinstance(definitions, dict):
         for key in (definitions.keys() & {*_DATA, *SETTINGS}) - _used(table):
             raise InputError(f"define.{key}: this key has no effect below [define]. Move it above.")
-        if raw and all(key.isupper() for key in raw):  # in a file of capitals, T is the time
+        if all(key.isupper() for key in raw):  # in a file of capitals, T is the time
             table["define"] = {"T": "t", **definitions}
     return table
 

@@ -40,14 +40,9 @@ class System:
         self.fixed = np.flatnonzero(self.boundaries.fixed)
         self._owned_fixed = self.fixed[self.fixed < D.layout.owned]
         D.prepare()
-        self._coefficients = [
-            *(
-                problem.fields[k]
-                for k in ("diffusion", "reaction", "velocity")
-                if k in problem.fields
-            ),
-            *(field for field, _ in self.boundaries.transfers),
-        ]
+        terms = ("diffusion", "reaction", "velocity")
+        self._coefficients = [field for key, field in problem.fields.items() if key in terms]
+        self._coefficients += [field for field, _ in self.boundaries.transfers]
         self._cache: dict[str, tuple[Hashable, Any]] = {}
         self._load: forms.Load | None = None
         self._warned = False

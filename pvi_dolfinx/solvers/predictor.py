@@ -49,10 +49,8 @@ class Predictor:
                 self._conjugate = self._conjugate or Conjugate(iterate, self._multigrid)
                 converged, cycles = self._conjugate.run()
                 cost = _SWEEPS_PER_CYCLE * cycles.inner_iterations
-                self._cost, work = (
-                    (self._cost + cost) / 2 if converged else math.inf,
-                    work.plus(cycles),
-                )
+                self._cost = (self._cost + cost) / 2 if converged else math.inf
+                work = work.plus(cycles)
             if not converged:
                 iterate.rebase()
             if converged or iterate.excess() * iterate.tolerance < problem.initial.value:

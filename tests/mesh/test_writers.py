@@ -10,7 +10,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.build import from_cells
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.readers import read
-from pvi_dolfinx.mesh.writers import write, write_vtu
+from pvi_dolfinx.mesh.writers import VtuWriter, write
 
 MESHES = {
     "intervals": lambda: from_cells([0, 1, 3], [[0, 1], [2, 1]], face_tags={"end": [[2]]}),
@@ -87,7 +87,7 @@ def read_with_vtk(path):
 def test_fields_as_vtk_sees_them(tmp_path, name):
     mesh = MESHES[name]()
     u, flux = mesh.vertices[:, 0], np.outer(mesh.measures, [1, 2, 3])
-    write_vtu(tmp_path / "a.vtu", mesh, {"u − <ψ>": u}, {"flux": flux})
+    VtuWriter(mesh).write(tmp_path / "a.vtu", {"u − <ψ>": u}, {"flux": flux})
     grid = read_with_vtk(tmp_path / "a.vtu")
     assert (np.array(grid.GetPointData().GetArray("u − <ψ>")) == u).all()
     assert (np.array(grid.GetCellData().GetArray("flux")) == flux).all()
@@ -110,5 +110,5 @@ def enclosed_volume(cell):
 def test_no_cells(tmp_path, dim):
     nothing, points = Ragged(np.zeros(1, int), np.zeros(0, np.int32)), np.zeros((0, dim))
     mesh = Polytopes(points, nothing, nothing, points, nothing.values)
-    write_vtu(tmp_path / "a.vtu", mesh, {"u": np.zeros(0)}, {"flux": np.zeros((0, 3))})
+    VtuWriter(mesh).write(tmp_path / "a.vtu", {"u": np.zeros(0)}, {"flux": np.zeros((0, 3))})
     assert read_with_vtk(tmp_path / "a.vtu").GetNumberOfCells() == 0

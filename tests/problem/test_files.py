@@ -72,6 +72,7 @@ def test_a_file_means_the_same_however_it_is_saved(form, tmp_path):
         ("[define]", "[define]\ndiffusion = 2", "Move it above"),
         ("steps = 2", "steps = 2\nSteps = 3", "twice"),
         ("steps = 2", 'fit = "false"', "fit: .*true or false"),
+        pytest.param(CLEAN, "", "empty", id="empty"),
         ("steps = 2", "format = 2", "newer"),
         ("tables/", "C:\\tables\\", "Windows drive"),
     ],

@@ -10,9 +10,9 @@ from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.writers.outline import Outline, as_given
 from pvi_dolfinx.mesh.writers.plain import write_node_ele, write_obj, write_off, write_typ2
 from pvi_dolfinx.mesh.writers.standard import write_msh, write_xdmf
-from pvi_dolfinx.mesh.writers.vtk import VtuWriter, write_legacy, write_vtu, write_xml
+from pvi_dolfinx.mesh.writers.vtk import VtuWriter, write_legacy, write_xml
 
-__all__ = ["WRITERS", "VtuWriter", "write", "write_vtu"]
+__all__ = ["WRITERS", "VtuWriter", "write"]
 
 WRITERS: dict[str, Callable[[Path, Outline], None]] = {
     ".vtu": write_xml,

@@ -71,11 +71,6 @@ class VtuWriter:
             file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
-def write_vtu(path: Path, polytopes: Polytopes, point_data: Arrays, cell_data: Arrays) -> None:
-    """A binary .vtu file with true polygons and polyhedra. For a series, keep a `VtuWriter`."""
-    VtuWriter(polytopes).write(path, point_data, cell_data)
-
-
 def write_xml(path: Path, outline: Outline) -> None:
     VtuWriter(outline).write(path, {}, _tags(outline), _names(outline))
 
