@@ -74,12 +74,17 @@ def length(a: Array) -> Array:
     return np.sqrt(dot(a, a))
 
 
+def first_uses(indices: Array) -> Array:
+    """Where each index first stands in `indices`; undefined for one that is absent."""
+    first = np.empty(int(indices.max(initial=-1)) + 1, dtype=np.int64)
+    first[indices[::-1]] = np.arange(len(indices))[::-1]
+    return first
+
+
 def compress(indices: Array) -> tuple[Array, Array]:
     """The distinct indices in order of first use, and `indices` renumbered to point at them."""
-    first = np.empty(int(indices.max(initial=-1)) + 1, dtype=np.int64)
-    count = np.arange(len(indices))
-    first[indices[::-1]] = count[::-1]
-    distinct = indices[first[indices] == count].astype(np.int64)
+    first = first_uses(indices)
+    distinct = indices[first[indices] == np.arange(len(indices))].astype(np.int64)
     first[distinct] = np.arange(len(distinct))
     return distinct, first[indices].astype(np.int32)
 

@@ -128,6 +128,14 @@ class Layout:
         """Give owners and ghosts alike the folded value, in place."""
         return self.forward(self.reverse(x, op))
 
+    def mean(self, entries: Array, values: Array, fill: float = 0.0) -> Array:
+        """For each entry, the mean of the values that all ranks give it, or `fill` if none does."""
+        sums, counts = (
+            self.combine(np.bincount(entries, w, self.size).astype(np.float64))
+            for w in (values, None)
+        )
+        return np.divide(sums, counts, out=np.full(self.size, fill), where=counts > 0)
+
     def dot(self, x: Array, y: Array) -> float:
         return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
 

@@ -68,13 +68,8 @@ def free_boundary(step: Step) -> Array:
     corners = corner_points(mesh, np.arange(len(mesh.parents)))
     nodes, index_map = mesh.nodes[: len(mesh.parents)].ravel(), mesh.dolfinx.geometry.index_map()
     layout = Layout(mesh.comm, index_map.size_local, index_map.ghosts)
-    sums, counts = (
-        layout.combine(np.bincount(nodes, w, layout.size).astype(np.float64))[nodes]
-        for w in (D.function(corners) @ step.touching, None)
-    )
-    pieces = level_set(
-        on_simplices(mesh, sums / counts - (0.5 - 1e-9)), on_simplices(mesh, corners.x)
-    )
+    shares = layout.mean(nodes, D.function(corners) @ step.touching)[nodes]
+    pieces = level_set(on_simplices(mesh, shares - (0.5 - 1e-9)), on_simplices(mesh, corners.x))
     pieces = pieces[simplex_measures(pieces) > (1e-7 * mesh.h) ** (mesh.dim - 1) / 2]
     pieces = np.concatenate(mesh.comm.allgather(pieces))
     return pieces[np.lexsort(pieces.mean(axis=1).T)]

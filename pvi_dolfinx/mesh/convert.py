@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, compress, dot
+from pvi_dolfinx.arrays import Array, Ragged, compress, dot, first_uses
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.distributed import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, split_faces, warped
@@ -34,8 +34,7 @@ def from_dolfinx(
 
     # Each face takes its corners from the first of its cells.
     nodes = mesh.geometry.dofmaps[0][:count, : len(reference[0])]
-    first = np.empty(len(facets), dtype=np.int64)
-    first[cone_faces[::-1]] = np.arange(len(cone_faces))[::-1]
+    first = first_uses(cone_faces)
     corners = nodes[first[:, None] // sides, np.array(reference[d - 1])[first % sides]]
     used, corner_vertices = compress(corners.ravel())
     x = _coordinates(mesh)

@@ -130,11 +130,7 @@ class Nodes:
         if fold := {"lower bound": np.maximum, "upper bound": np.minimum}.get(field.kind):
             fold.at(result, unknowns, values)
             return layout.combine(result, fold)
-        sums, counts = (
-            layout.combine(np.bincount(unknowns, w, layout.size).astype(np.float64))
-            for w in (values, None)
-        )
-        return np.divide(sums, counts, out=result, where=self.chosen)
+        return layout.mean(unknowns, values, fill)
 
     @cached_property
     def _points(self) -> Points:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, dot
+from pvi_dolfinx.arrays import Array, dot, first_uses
 from pvi_dolfinx.mesh.points import Points, Quadrature, cone_quadrature
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, add_transposed, rows
 from pvi_dolfinx.methods.forms import diffusive, load
@@ -52,8 +52,7 @@ class HMM(GradientDiscretisation):
         mesh, cells = self.mesh, self.mesh.polytopes.cells
         ghosts = mesh.dolfinx.topology.index_map(mesh.dim).ghosts
         start = offsets(mesh.comm, len(cells))[mesh.comm.rank]
-        first = np.empty(len(mesh.polytopes.faces), dtype=np.int64)
-        first[cells.values[::-1]] = cells.rows[::-1]
+        first = cells.rows[first_uses(cells.values)]
         order = np.argsort(
             np.concatenate([first, np.arange(len(cells) + len(ghosts))]), kind="stable"
         )
