@@ -27,8 +27,7 @@ def solve_level(
     posed = system.pose(clock.stencil(state, t), state.values[0])
     try:
         u, work = solver.solve(posed, system.constrained(state.extrapolate(t, 2)), state.sides)
-        residual = posed.residual(u)
-        defect, size = posed.defect(u, residual)
+        defect, size, residual = posed.defect(u)
         if not defect <= 10 * posed.tolerance(ACCEPTED / 10, size) < math.inf:
             raise SolveError(
                 f"complementarity fails by {defect:.2g}, where u has size {size:.2g}, though the "

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import largest, reduce
+from pvi_dolfinx.parallel import largest, reduce, total
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
@@ -44,6 +45,14 @@ class Operator:
         return 1 / self.matrix.diagonal
 
     @cached_property
+    def scale(self) -> float:
+        """The power of 2 that brings A to size 1. Collective on first use.
+
+        PETSc's thresholds for pivots are absolute, and single precision has a narrow range.
+        """
+        return 2.0 ** -round(math.log2(largest(self.matrix.columns.comm, self.matrix.diagonal)))
+
+    @cached_property
     def round_off(self) -> float:
         """The relative defect that rounding errors alone can cause. Collective on first use."""
         rows = self.matrix.rows
@@ -52,13 +61,20 @@ class Operator:
 
 
 class Defect(NamedTuple):
-    """max |u − clip(u − (A u − b) / diag A)|, and the size of u. Both have the units of u."""
+    """How far u is from a solution.
+
+    Attributes:
+        value: max |u − clip(u − (A u − b) / diag A)|, which has the units of u.
+        size: max |u|.
+        residual: A u − b.
+    """
 
     value: float
     size: float
+    residual: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Complementarity:
     """Find lower ≤ u ≤ upper with A u − b ≥ 0 where u < upper, and ≤ 0 where u > lower.
 
@@ -73,26 +89,22 @@ class Complementarity:
     lower: Array
     upper: Array
     previous: Array
+    _last: tuple[Array, Defect] | None = field(default=None, init=False)
 
-    def residual(self, u: Array, out: Array | None = None) -> Array:
-        """A u − b. If `u` has room for the matrix's ghosts, they are brought up to date."""
-        A = self.operator.matrix
-        u = A.columns.forward(u if len(u) == A.columns.size else A.vector(u))
-        out = np.empty(len(self.b)) if out is None else out
-        kernels().residual(*csr(A.rows), u, self.b, out)
-        return out
-
-    def defect(self, u: Array, residual: Array) -> Defect:
-        result, operator = np.empty(2), self.operator
-        kernels().defect(
-            len(self.b), operator.reciprocal, self.lower, self.upper, u, residual, result
-        )
-        return Defect(*reduce(operator.matrix.columns.comm, result, MPI.MAX).tolist())
+    def defect(self, u: Array) -> Defect:
+        """The predictor, SNES and the time loop all ask it of the last iterate, so that is kept."""
+        A, n, k = self.operator.matrix, len(self.b), kernels()
+        if self._last is None or total(A.columns.comm, k.differ(n, u, self._last[0]) != 0):
+            u, residual, norms = A.columns.forward(A.vector(u)), np.empty(n), np.empty(2)
+            k.residual(*csr(A.rows), u, self.b, residual)
+            k.defect(n, self.operator.reciprocal, self.lower, self.upper, u, residual, norms)
+            value, size = reduce(A.columns.comm, norms, MPI.MAX).tolist()
+            self._last = u, Defect(value, size, residual)
+        return self._last[1]
 
     @cached_property
     def initial(self) -> Defect:
-        u = self.operator.matrix.vector(self.previous)
-        return self.defect(u, self.residual(u))
+        return self.defect(self.previous)
 
     @cached_property
     def _data_size(self) -> float:
@@ -109,6 +121,10 @@ class Complementarity:
         """The defect to reach. It shrinks with the step, so that no change is too slow to see."""
         scale, rtol = self.scale(size), rtol / max(1, self.operator.contrast / 1000)
         return max(rtol * min(self.initial.value, scale), self.operator.round_off * scale)
+
+    def excess(self, defect: Defect, rtol: float) -> float:
+        """The defect as a multiple of the tolerance."""
+        return defect.value / self.tolerance(rtol, defect.size)
 
 
 class Work(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import reduce, total
-from pvi_dolfinx.solvers.complementarity import Work
+from pvi_dolfinx.solvers.complementarity import Complementarity, Work
 from pvi_dolfinx.solvers.iterate import Iterate
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.multigrid import Cycle, Multigrid
@@ -24,7 +24,7 @@ _PATIENCE = 60  # iterations in which the defect must halve
 class Conjugate:
     def __init__(self, iterate: Iterate, multigrid: Multigrid) -> None:
         self.iterate, A, k = iterate, iterate.A, kernels()
-        self.p = p = A.vector()
+        self.p = p = A.order.vector()
         self.q, self.w = q, w = np.zeros((2, A.n))
         self.cycle = Cycle(A, multigrid, w, iterate.r)
         box, z, r = (iterate.lower, iterate.upper), self.cycle.x, iterate.r
@@ -37,13 +37,15 @@ class Conjugate:
         self._shorten = k.shorten.bind(A.n, *box, iterate.x, p)
         self._descend = k.descend.bind(A.n, *box, p, q, iterate.x, r)
 
-    def run(self) -> tuple[bool, Work]:
-        """Whether it converged, and what it took."""
+    def run(self, problem: Complementarity, u: Array, rtol: float) -> tuple[bool, Work]:
+        """Improve `u` in place. Returns whether it converged, and what it took."""
         iterate, work = self.iterate, Work()
+        iterate.load(problem, u, rtol)
         defect = iterate.excess() * iterate.tolerance
-        if defect > max(0.03 * iterate.problem.initial.value, 1e4 * iterate.tolerance):
+        if defect > max(0.03 * problem.initial.value, 1e4 * iterate.tolerance):
             work = self._soften()  # the guess is poor, so the contact set may have far to go
         converged, iterations = self._iterate()
+        iterate.order.get(iterate.x, u)
         return converged, work.plus(Work(1, 0, iterations))
 
     def _iterate(self) -> tuple[bool, int]:
@@ -71,9 +73,7 @@ class Conjugate:
                 self._descend(step)
             else:  # the bounds have spoilt the direction: go as far as helps, and mend the rest
                 self._descend(best_step if best_step / step > 0 else 0.0)
-                iterate.A.layout.forward(iterate.x)
-                iterate.sweep(1.0)
-                iterate.refresh()
+                iterate.sweep()
                 curvature = curvature or math.inf
         return False, count
 

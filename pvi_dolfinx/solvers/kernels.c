@@ -13,17 +13,18 @@
 #define CSR int n, const int *restrict start, const int *restrict column, const double *restrict a
 #define SLICED(M) const long *M##_start, const int *M##_column, const float *M##_value
 #define ADD(sum, M, x, ahead) add_slice(sum, M##_start + i / 8, M##_column, M##_value, x, ahead)
+#define FETCH __builtin_prefetch
 #define AHEAD 256 /* entries fetched in advance */
 #define EACH_LANE _Pragma("omp simd") for (int j = 0; j < 8; j++)
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
-static inline double clip(double x, double lower, double upper) {
-  x = x < lower ? lower : x;
-  return x > upper ? upper : x;
-}
+typedef float Eight __attribute__((vector_size(32), aligned(4), may_alias));
 
-static inline double larger(double a, double b) { return a > b ? a : b; }
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define CLIP(x, lower, upper) MIN(upper, MAX(lower, x))
+#define TINY 1e-15f /* added and taken off, it flushes what would decay into slow subnormals */
 
 static inline __attribute__((always_inline)) void
 add_slice(double *sum, const long *start, const int *column, const float *value, const double *x,
@@ -31,7 +32,7 @@ add_slice(double *sum, const long *start, const int *column, const float *value,
   Four low = ((Four *)sum)[0], high = ((Four *)sum)[1];
   for (long k = start[0]; k < start[1]; k += 8) {
     const int *c = column + k;
-    __builtin_prefetch(value + k + ahead), __builtin_prefetch(c + ahead);
+    FETCH(value + k + ahead), FETCH(c + ahead);
     const float *v = value + k;
     low += (Four){v[0], v[1], v[2], v[3]} * (Four){x[c[0]], x[c[1]], x[c[2]], x[c[3]]};
     high += (Four){v[4], v[5], v[6], v[7]} * (Four){x[c[4]], x[c[5]], x[c[6]], x[c[7]]};
@@ -40,6 +41,8 @@ add_slice(double *sum, const long *start, const int *column, const float *value,
 }
 
 /* ---- Complementarity ---- */
+
+int differ(int n, const double *x, const double *y) { return memcmp(x, y, n * sizeof *x); }
 
 /* r = A x - b */
 void residual(CSR, const double *restrict x, const double *restrict b, double *restrict r) {
@@ -75,41 +78,63 @@ double sift(CSR, const double *diagonal, double share, char *strong) {
   double dropped = 0;
   for (int i = 0; i < n; i++)
     for (int k = start[i]; k < start[i + 1]; k++) {
-      double ratio = fabs(a[k]) / -larger(-diagonal[i], -diagonal[column[k]]);
+      double ratio = fabs(a[k]) / MIN(diagonal[i], diagonal[column[k]]);
       strong[k] = ratio >= share;
-      dropped = strong[k] ? dropped : larger(dropped, ratio);
+      dropped = strong[k] ? dropped : MAX(dropped, ratio);
     }
   return dropped;
 }
 
-/* Give coupled rows of one block of rows different colours, greedily. `taken` is work space. */
-void paint(CSR, int block, int *restrict colour, int *restrict taken) {
-  for (int i = 0; i < n; i++) {
+/* Layers of at least `size` rows, each coupled only to the one before and the one after: a search
+ * by breadth from the `seeds` rows at the head of the queue. `layer` holds -1 on entry. */
+void peel(CSR, int seeds, int size, int *restrict queue, int *restrict layer) {
+  int tail = seeds, unseen = n - 1, current = -1, end = 0;
+  for (int k = 0; k < seeds; k++) layer[queue[k]] = 0;
+  for (int head = 0; head < n; head++) {
+    if (head == tail) { /* on to a separate piece */
+      while (layer[unseen] >= 0) unseen--;
+      queue[tail++] = unseen;
+    }
+    if (head == end) current++, end = head + MAX(2 * (tail - head), size);
+    int i = queue[head];
+    layer[i] = current;
     for (int k = start[i]; k < start[i + 1]; k++)
-      if (column[k] < i && column[k] >= i - i % block) taken[colour[column[k]]] = i + 1;
-    for (colour[i] = 0; taken[colour[i]] == i + 1;) colour[i]++;
+      if (column[k] < n && layer[column[k]] < 0) layer[queue[tail++] = column[k]] = 0;
   }
 }
 
-/* Whether a column belongs to L (side -1), to U (side 1), or to a whole matrix (side 0). */
-static inline int kept(int side, int row, int column) {
-  return side == 0 || (side < 0 ? column < row : column > row);
+/* Give coupled rows of one run different colours, greedily, in the order of `turns`.
+ * `colour` and the work space `taken` hold -1 on entry. */
+void paint(CSR, const int *run, const int *turns, int *restrict colour, int *restrict taken) {
+  for (int turn = 0; turn < n; turn++) {
+    int i = turns[turn];
+    for (int k = start[i]; k < start[i + 1]; k++) {
+      int j = column[k];
+      if (j < n && colour[j] >= 0 && run[j] == run[i]) taken[colour[j]] = i;
+    }
+    for (colour[i] = 0; taken[colour[i]] == i;) colour[i]++;
+  }
+}
+
+/* Whether an entry belongs to a part, whose bits stand for L, U and the diagonal. */
+static inline int within(int part, int row, int column) {
+  return (part & ((column < row) + 2 * (column > row) + 4 * (column == row))) != 0;
 }
 
 /* The length of each row, when rows and columns are moved to their places. */
-void measure(CSR, const int *rows, const int *columns, int side, int *lengths) {
+void measure(CSR, const int *rows, const int *columns, int part, int *restrict lengths) {
   for (int i = 0; i < n; i++)
     for (int k = start[i]; k < start[i + 1]; k++)
-      lengths[i] += kept(side, rows[i], columns[column[k]]);
+      lengths[i] += within(part, rows[i], columns[column[k]]);
 }
 
-void pack(CSR, const int *rows, const int *columns, int side, double scale, const long *slices,
-          int *sliced_column, float *sliced_value) {
+void pack(CSR, const int *rows, const int *columns, int part, const double *factors,
+          const long *slices, int *sliced_column, float *sliced_value) {
   for (int i = 0; i < n; i++) {
     long at = slices[rows[i] / 8] + rows[i] % 8;
     for (int k = start[i]; k < start[i + 1]; k++)
-      if (kept(side, rows[i], columns[column[k]]))
-        sliced_column[at] = columns[column[k]], sliced_value[at] = scale * a[k], at += 8;
+      if (within(part, rows[i], columns[column[k]]))
+        sliced_column[at] = columns[column[k]], sliced_value[at] = factors[i] * a[k], at += 8;
   }
 }
 
@@ -123,24 +148,6 @@ void multiply(int n, SLICED(L), SLICED(U), const double *diagonal, const double 
     ADD(sum, L, x, AHEAD), ADD(sum, U, x, AHEAD);
     memcpy(y + i, sum, sizeof sum);
   }
-}
-
-/* Projected over-relaxation of the rows from first to n. Returns the largest change. */
-double relax(int first, int n, SLICED(L), SLICED(U), const double *w, const double *b,
-             const double *lower, const double *upper, double *x, double omega) {
-  double worst[8] = {0};
-  for (int i = first; i < n; i += 8) {
-    double sum[8];
-    EACH_LANE sum[j] = -b[i + j];
-    ADD(sum, L, x, AHEAD), ADD(sum, U, x, AHEAD);
-    EACH_LANE {
-      double old = x[i + j];
-      x[i + j] = clip(old - omega * (w[i + j] * sum[j] + old), lower[i + j], upper[i + j]);
-      worst[j] = larger(worst[j], fabs(x[i + j] - old));
-    }
-  }
-  for (int j = 1; j < 8; j++) worst[0] = larger(worst[0], worst[j]);
-  return worst[0];
 }
 
 /* Gauss-Seidel forwards from x = 0. */
@@ -171,6 +178,57 @@ void transfer(int n, SLICED(M), const double *w, double keep, double sign, const
       double value = keep * y[i + j] + sign * sum[j];
       y[i + j] = w[i + j] == 0 ? 0 : value;
     }
+  }
+}
+
+/* ---- The correction d to an iterate u, as a multiple of `unit` ---- */
+
+#define ITERATE int n, const int *places, double unit, const double *lower, const double *upper, double *u
+
+/* Its right side and bounds, from the residual r of u and the weights w. */
+void shift(ITERATE, const double *r, const double *w, float *b, float *below, float *above) {
+  double per_unit = 1 / unit;
+  for (int i = 0; i < n; i++) {
+    b[places[i]] = -r[i] * w[i] * per_unit;
+    below[places[i]] = (lower[i] - u[i]) * per_unit;
+    above[places[i]] = (upper[i] - u[i]) * per_unit;
+  }
+}
+
+/* Projected over-relaxation of the rows from first to n. Raises measures[0] to the largest change,
+ * and measures[1] to the largest |d|. */
+void relax(int first, int n, SLICED(M), const float *b, const float *below, const float *above,
+           float *d, double omega, double *measures) {
+  float change[8] = {0}, size[8] = {0}, factor = omega;
+  for (size_t i = first; i < (size_t)n; i += 8) {
+    Eight sum = {0};
+    FETCH(b + i + 128), FETCH(below + i + 128), FETCH(above + i + 128);
+    for (long k = M_start[i / 8]; k < M_start[i / 8 + 1]; k += 8) {
+      const int *c = M_column + k;
+      FETCH(M_value + k + 2 * AHEAD), FETCH(c + 2 * AHEAD);
+      sum += *(const Eight *)(M_value + k) *
+             (Eight){d[c[0]], d[c[1]], d[c[2]], d[c[3]], d[c[4]], d[c[5]], d[c[6]], d[c[7]]};
+    }
+    EACH_LANE {
+      float old = d[i + j], next = old - factor * (sum[j] + old - b[i + j]);
+      next = CLIP((next + TINY) - TINY, below[i + j], above[i + j]);
+      change[j] = MAX(change[j], fabsf(next - old));
+      size[j] = MAX(size[j], fabsf(next));
+      d[i + j] = next;
+    }
+  }
+  for (int j = 0; j < 8; j++)
+    measures[0] = MAX(measures[0], change[j]), measures[1] = MAX(measures[1], size[j]);
+}
+
+/* u += d. Where d is on its bound, u comes to lie exactly on its own. */
+void correct(ITERATE, const float *d) {
+  double per_unit = 1 / unit;
+  for (int i = 0; i < n; i++) {
+    float step = d[places[i]];
+    double next = CLIP(u[i] + unit * step, lower[i], upper[i]);
+    next = step <= (float)((lower[i] - u[i]) * per_unit) ? lower[i] : next;
+    u[i] = step >= (float)((upper[i] - u[i]) * per_unit) ? upper[i] : next;
   }
 }
 
@@ -212,7 +270,7 @@ double shorten(int n, const double *lower, const double *upper, const double *x,
   double cuts = 0, reciprocal = (1 + 1e-12) / alpha; /* so that a full step does reach the bound */
 #pragma omp simd reduction(+ : cuts)
   for (int i = 0; i < n; i++) {
-    double free = x[i] - alpha * p[i], bounded = clip(free, lower[i], upper[i]), old = p[i];
+    double free = x[i] - alpha * p[i], bounded = CLIP(free, lower[i], upper[i]), old = p[i];
     cuts += bounded != free ? 1.0 : 0.0;
     p[i] = bounded != free ? (x[i] - bounded) * reciprocal : old;
   }
@@ -224,7 +282,7 @@ void descend(int n, const double *lower, const double *upper, const double *p, c
              double *x, double *r, double alpha) {
 #pragma omp simd
   for (int i = 0; i < n; i++) {
-    x[i] = clip(x[i] - alpha * p[i], lower[i], upper[i]);
+    x[i] = CLIP(x[i] - alpha * p[i], lower[i], upper[i]);
     r[i] -= alpha * q[i];
   }
 }

@@ -33,10 +33,11 @@ def kernels() -> SimpleNamespace:
     """Each function of the C file, with its signature read from the source."""
     source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
     compiled, result = library(source), SimpleNamespace()
+    macros = dict(re.findall(r"^#define (\w+)\S* (.*)", source, re.M))
     for returns, name, given in re.findall(
         r"^(void|int|double) (\w+)\((.*?)\) \{", source, re.M | re.S
     ):
-        parameters = re.sub(r"SLICED\(\w+\)", "*, *, *", given.replace("CSR", "int n, *, *, *"))
+        parameters = re.sub(r"\b([A-Z]{2,})(\(\w+\))?", lambda use: macros[use[1]], given)
         function = getattr(compiled, name)
         function.restype = _SCALARS[returns]
         function.argtypes = [

@@ -57,11 +57,17 @@ class Matrix:
 
     def to_petsc(self, scale: float = 1.0) -> PETSc.Mat:
         """A PETSc copy, which the caller destroys. Collective."""
-        layout, rows = self.columns, self.rows
-        columns = layout.global_indices().astype(PETSc.IntType)[rows.indices]
-        csr = (rows.indptr.astype(PETSc.IntType), columns, rows.data)
-        size = (layout.owned, layout.total)
-        A = PETSc.Mat().createAIJ((size, size), csr=csr, comm=layout.comm)
+        return self.copy_to(self.blank(), scale)
+
+    def blank(self) -> PETSc.Mat:
+        """A PETSc matrix of this shape, with no entries yet. Collective."""
+        size = (self.columns.owned, self.columns.total)
+        return PETSc.Mat().createAIJ((size, size), nnz=0, comm=self.columns.comm)
+
+    def copy_to(self, A: PETSc.Mat, scale: float) -> PETSc.Mat:
+        """Replace the pattern and the entries of `A`. Collective."""
+        columns = self.columns.global_indices().astype(PETSc.IntType)[self.rows.indices]
+        A.setPreallocationCSR((self.rows.indptr.astype(PETSc.IntType), columns, self.rows.data))
         A.scale(scale)
         return A
 

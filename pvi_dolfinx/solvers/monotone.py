@@ -40,16 +40,16 @@ class Monotone:
         u, fewest, cautious, work = guess[:n], np.inf, False, Work()
         while work.linear_solves < 100 + 2 * layout.total:
             u = np.where(sides > 0, lower, np.where(sides < 0, upper, u))
-            change, iterations = self._linear.solve(problem.residual(u), sides != 0)
+            change, iterations = self._linear.solve(problem.defect(u).residual, sides != 0)
             u, work = u - change, work.plus(Work(1, 0, iterations))
-            excess = problem.residual(u) * operator.reciprocal
+            excess = problem.defect(u).residual * operator.reciprocal
             slack = problem.tolerance(self.rtol, largest(layout.comm, u)) / 4
             entering = np.where(u < lower - slack, 1, np.where(u > upper + slack, -1, 0))
             wanted = np.where(sides * excess < -slack, 0, sides + entering)
             wrong = np.flatnonzero(wanted != sides)
             count = total(layout.comm, len(wrong))
             if count == 0 and largest(layout.comm, excess[sides == 0]) <= 4 * slack:
-                return operator.matrix.vector(np.clip(u, lower, upper)), work
+                return np.clip(u, lower, upper), work
             mark = total(layout.comm, zlib.crc32(sides.astype(np.int8).data, layout.start))
             cautious = (cautious or mark in seen) and count >= fewest
             if count == fewest == 0 and work.linear_solves > 50 + len(seen):
@@ -80,7 +80,7 @@ class Condensed:
     def __init__(self, operator: Operator, options: Options) -> None:
         self.operator, self.options = operator, options
         layout, self._cells = operator.matrix.columns, operator.eliminable
-        self._scale = 1 / largest(layout.comm, operator.matrix.diagonal)
+        self._scale = operator.scale
         self._defaults = options.linear_defaults(operator)
         self._objects = ExitStack()
         A = self._own(operator.matrix.to_petsc(self._scale))

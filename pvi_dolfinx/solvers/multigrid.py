@@ -16,7 +16,8 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.matrix import Matrix
 from pvi_dolfinx.solvers.options import Options
-from pvi_dolfinx.solvers.sliced import LANES, Sliced, slices
+from pvi_dolfinx.solvers.ordering import LANES
+from pvi_dolfinx.solvers.sliced import Sifted, Sliced, slices
 from pvi_dolfinx.stack import PETSc
 
 _GAMG = {
@@ -36,12 +37,12 @@ class Transfer:
     def __init__(self, P: Matrix, fine: Sliced, coarse: Sliced) -> None:
         owned, ghosts = P.columns.owned, len(P.columns.ghosts)
         places = np.concatenate(
-            [coarse.places[:owned], coarse.n + np.arange(ghosts, dtype=np.int32)]
+            [coarse.order.places[:owned], coarse.n + np.arange(ghosts, dtype=np.int32)]
         )
         self.layout, self.n = P.columns.moved(places, coarse.n), coarse.n + ghosts + -ghosts % LANES
-        self.up = slices(P.rows, fine.places, places, fine.n)
+        self.up = slices(P.rows, fine.order.places, places, fine.n)
         transposed = P.rows.T.tocsr()
-        self.down = slices(transposed, places, fine.places, self.n)
+        self.down = slices(transposed, places, fine.order.places, self.n)
         # A spring on fine unknown i adds P_ij² of itself to coarse unknown j, scaled so that a
         # uniform bed of springs keeps its stiffness.
         sums, squares = (P.columns.combine(m.sum(axis=1)) for m in (abs(transposed), transposed**2))
@@ -56,9 +57,9 @@ class Transfer:
 class Multigrid:
     """The coarse levels below a matrix, which serve as long as the matrix stays much the same."""
 
-    def __init__(self, fine: Sliced, A: PETSc.Mat) -> None:
-        """Coarsen `A`, the matrix that `fine` holds. Collective."""
-        comm = fine.layout.comm
+    def __init__(self, fine: Sliced, matrix: Matrix) -> None:
+        """Coarsen the matrix that `fine` holds. Collective."""
+        comm, A = fine.layout.comm, matrix.to_petsc(fine.scale)
         self.levels: list[Sliced] = []
         self.transfers: list[Transfer] = []
         pc, options = PETSc.PC().create(comm), Options(None, "pvi_predictor_")
@@ -71,20 +72,21 @@ class Multigrid:
             for level in range(pc.getMGLevels() - 1, 0, -1):
                 P, smoother = pc.getMGInterpolation(level), pc.getMGSmoother(level - 1)
                 operators = smoother.getOperators()
-                self.levels.append(Sliced(Matrix.from_petsc(comm, operators[0])))
+                self.levels.append(Sliced(Sifted(Matrix.from_petsc(comm, operators[0]))))
                 self.transfers.append(Transfer(Matrix.from_petsc(comm, P), fine, self.levels[-1]))
                 fine = self.levels[-1]
                 for borrowed in (P, smoother, *operators):
                     borrowed.destroy()
         finally:
             pc.destroy()
+            A.destroy()
 
 
 class Cycle:
     """x ≈ A⁻¹ b for the unknowns whose weight `w` is not 0, as a fixed list of kernel calls."""
 
     def __init__(self, fine: Sliced, coarse: Multigrid, w: Array, b: Array) -> None:
-        self.x = fine.vector()
+        self.x = fine.order.vector()
         self._coarse, self._weights = coarse, [1 / level.diagonal for level in coarse.levels]
         self._steps = self._visit(0, fine, w, b, self.x)
 

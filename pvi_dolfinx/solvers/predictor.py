@@ -10,13 +10,17 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import total
 from pvi_dolfinx.solvers.complementarity import Complementarity, Operator, Work
 from pvi_dolfinx.solvers.conjugate import Conjugate
+from pvi_dolfinx.solvers.correction import Correction
 from pvi_dolfinx.solvers.iterate import Iterate
 from pvi_dolfinx.solvers.multigrid import Multigrid
 from pvi_dolfinx.solvers.relaxation import Relaxation
-from pvi_dolfinx.stack import PETSc
+from pvi_dolfinx.solvers.sliced import Sifted
 
 _SWEEPS_PER_CYCLE = 10  # the cost of an iteration of conjugate gradients
 _USUAL_CYCLES = 32
+# On a regular grid and a long step, most entries come from the mass matrix alone. Under a
+# contrast, entries as small as those may be all that couples two unknowns.
+_NEGLIGIBLE, _EVEN = 5e-4, 10
 
 
 class Predictor:
@@ -26,49 +30,55 @@ class Predictor:
     """
 
     def __init__(self) -> None:
-        self._iterate: Iterate | None = None
+        self._operator: Operator | None = None
         self._diagonal, self._relaxation = np.zeros(0), Relaxation(1.0)
+        self._correction: Correction | None = None
         self._multigrid: Multigrid | None = None
         self._conjugate: Conjugate | None = None
         self._cost = math.inf  # of conjugate gradients
 
-    def improve(
-        self, problem: Complementarity, u: Array, rtol: float, A: PETSc.Mat, scale: float
-    ) -> Work:
-        """Bring `u` to the tolerance, in place. `A` is `scale` times the matrix. Collective."""
-        if self._iterate is None or self._iterate.operator is not problem.operator:
-            self._iterate = self._adopt(problem.operator, scale)
-        iterate, work, converged = self._iterate, Work(), False
+    def improve(self, problem: Complementarity, guess: Array, rtol: float) -> tuple[Array, Work]:
+        """An iterate that meets the tolerance, or else the best that it found. Collective."""
+        if problem.operator is not self._operator:
+            self._adopt(problem.operator)
+        work, converged, before = Work(), False, problem.initial.value
         while not converged and min(self._relaxation.cost, self._cost) < math.inf:
-            iterate.load(problem, u, rtol)
+            u = np.maximum(guess, problem.lower)
+            np.minimum(u, problem.upper, out=u)
             if self._relaxation.cost <= self._cost:
-                converged, sweeps = self._relaxation.run(iterate)
+                self._correction = self._correction or Correction(self._sifted)
+                converged, sweeps = self._relaxation.run(self._correction, problem, u, rtol)
                 work = work.plus(Work(1, 0, sweeps))
             else:
-                self._multigrid = self._multigrid or Multigrid(iterate.A, A)
-                self._conjugate = self._conjugate or Conjugate(iterate, self._multigrid)
-                converged, cycles = self._conjugate.run()
+                converged, cycles = self._gradients(problem.operator).run(problem, u, rtol)
                 cost = _SWEEPS_PER_CYCLE * cycles.inner_iterations
                 self._cost = (self._cost + cost) / 2 if converged else math.inf
                 work = work.plus(cycles)
-            if not converged:
-                iterate.rebase()
-            if converged or iterate.excess() * iterate.tolerance < problem.initial.value:
-                iterate.A.get(iterate.x, u)
-        return work
+            if converged or problem.defect(u).value < before:
+                guess = u
+        return guess, work
 
-    def _adopt(self, operator: Operator, scale: float) -> Iterate:
+    def _gradients(self, operator: Operator) -> Conjugate:
+        if self._conjugate is None:
+            iterate = Iterate(operator, self._sifted)
+            self._multigrid = self._multigrid or Multigrid(iterate.A, operator.matrix)
+            self._conjugate = Conjugate(iterate, self._multigrid)
+        return self._conjugate
+
+    def _adopt(self, operator: Operator) -> None:
         """Take a new matrix. If it is much like the old, keep the hierarchy and what was learnt."""
-        self._conjugate = None
-        old, iterate, diagonal = self._iterate, Iterate(operator, scale), operator.matrix.diagonal
+        self._correction = self._conjugate = None
+        A, negligible = operator.matrix, _NEGLIGIBLE if operator.contrast < _EVEN else 0.0
+        old = self._sifted if self._operator else None
+        self._sifted: Sifted = Sifted(A, negligible, old)
+        diagonal = A.diagonal * operator.scale
         alike = (
             old is not None
-            and old.scale == scale
-            and np.array_equal(old.A.places, iterate.A.places)
+            and old.order is self._sifted.order
             and bool((abs(np.log(diagonal / self._diagonal)) < 0.5).all())
             and abs(math.log(operator.stiffness / self._relaxation.stiffness)) < 0.25
         )
-        if total(iterate.comm, not alike):
+        if total(A.columns.comm, not alike):
             self._diagonal, self._relaxation = diagonal, Relaxation(operator.stiffness)
             self._multigrid, self._cost = None, _SWEEPS_PER_CYCLE * _USUAL_CYCLES
-        return iterate
+        self._operator = operator

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
-from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.solvers.iterate import Iterate
-from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.solvers.complementarity import Complementarity
+from pvi_dolfinx.solvers.correction import Correction
 
-_STRIDE = 3  # sweeps between global reductions
+_DEPTH = 6  # sweeps that run together, between global reductions
+_NOISE = 2e-6  # of single precision, relative to the size of a correction
 
 
 class Relaxation:
@@ -26,31 +27,47 @@ class Relaxation:
         self.cost = 9 * math.sqrt(stiffness)
         self._best, self._speed, self._factor = self.omega, 0.0, 1.0
 
-    def run(self, iterate: Iterate) -> tuple[bool, int]:
-        """Whether it converged, and in how many sweeps."""
+    def run(
+        self, correction: Correction, problem: Complementarity, u: Array, rtol: float
+    ) -> tuple[bool, int]:
+        """Improve `u` in place. Returns whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        excess = iterate.excess()
-        enough = iterate.tolerance * max(1, iterate.A.accuracy * excess)
-        while excess > 1:
-            for _ in range(_STRIDE):
-                change = iterate.sweep(self.omega)
-            changes.append(float(reduce(iterate.comm, change, MPI.MAX)))
-            spent = len(changes) * _STRIDE > 5 * self.cost + 100
-            if spent or not changes[-1] <= 1e3 * changes[0]:
-                self.cost = math.inf
-                return False, len(changes) * _STRIDE
-            if changes[-1] <= enough or len(changes) % 64 == 0:
-                iterate.rebase()
-                excess = iterate.excess()
-                enough = changes[-1] * max(1 / max(excess, 1), iterate.A.accuracy)
-        if len(changes) > 3 and changes[-1] > 0:
-            self._learn(changes[1:])
-            self.cost = (self.cost + len(changes) * _STRIDE) / 2
-        return True, len(changes) * _STRIDE
+        while (excess := problem.excess(problem.defect(u), rtol)) > 1:
+            unit = problem.defect(u).value
+            if len(changes) > 5 * self.cost + 100 or not excess < math.inf:
+                break
+            correction.begin(problem, u)
+            # A sweep's change is a multiple of the defect, which the last correction has shown.
+            multiple = min(max(changes[-1] / unit, 0.1), 2.0) if changes else 1.0
+            enough = multiple * max(1 / excess, correction.accuracy)
+            changes += [unit * change for change in self._sweep(correction, enough)]
+            if not changes[-1] <= 1e3 * changes[0]:
+                break
+            correction.apply()
+        else:
+            if len(changes) > 9 and min(changes) > 0:
+                self._learn(changes[4:])
+                self.cost = (self.cost + len(changes)) / 2
+            return True, len(changes)
+        self.cost = math.inf
+        return False, len(changes)
+
+    def _sweep(self, correction: Correction, enough: float) -> list[float]:
+        """The changes in each sweep, until one is small enough or is lost in rounding."""
+        changes: list[float] = []
+        change, speed = 1.0, self._speed or 1.0
+        while len(changes) < self.cost + 50:
+            count = min(max(math.ceil(math.log(change / enough) / speed), 1), _DEPTH)
+            more, size = correction.sweep(count, self.omega)
+            changes += more
+            change, enough = more[-1], max(enough, _NOISE * size / math.sqrt(2 - self.omega))
+            if not enough < change < 1e3 * changes[0]:
+                break
+        return changes
 
     def _learn(self, changes: list[float]) -> None:
         """Scale 2 − ω on while that helps; when it does not, turn back with a shorter stride."""
-        speed = math.log(changes[0] / changes[-1]) / (_STRIDE * (len(changes) - 1))
+        speed = math.log(changes[0] / changes[-1]) / (len(changes) - 1)
         if self._factor == 1:  # from the best ω upwards the error shrinks by about ω − 1 a sweep
             self._factor = 0.8 if math.exp(-speed) > (self.omega - 1) ** 0.7 else 1.15
         if speed > self._speed:

@@ -1,0 +1,73 @@
+"""Sweeps of projected over-relaxation on the correction to an iterate, in single precision."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.parallel import reduce
+from pvi_dolfinx.solvers.complementarity import Complementarity
+from pvi_dolfinx.solvers.kernels import kernels
+from pvi_dolfinx.solvers.ordering import Part
+from pvi_dolfinx.solvers.sliced import Sifted
+from pvi_dolfinx.stack import MPI
+
+
+class Correction:
+    """The d for which u + d solves the problem, in units of the defect of u. All is collective.
+
+    A few digits of d are enough, since the next correction starts from the true residual.
+    """
+
+    def __init__(self, A: Sifted) -> None:
+        self.accuracy, self._order = A.accuracy, A.order
+        lost = A.sums - A.rows @ np.ones(A.rows.shape[1])
+        self._weights = 1 / (A.matrix.diagonal + lost)
+        self._d = np.zeros(A.order.layout.size, dtype=np.float32)
+        self._data = tuple(np.zeros((3, A.order.n), dtype=np.float32))  # right side and bounds
+        arrays = (*A.slices(Part.OFF_DIAGONAL, self._weights), *self._data, self._d)
+        self._blocks, self._phases = (
+            [kernels().relax.bind(*run, *arrays) for run in pairwise(starts)]
+            for starts in (A.order.blocks, A.order.phases)
+        )
+        self._blocks.append(self._relax_last)
+
+    def begin(self, problem: Complementarity, u: Array) -> None:
+        """Start from d = 0, for a `u` within the bounds."""
+        defect = problem.defect(u)
+        self._unit = defect.value or 1.0
+        self._iterate = (
+            len(problem.b),
+            self._order.places,
+            self._unit,
+            problem.lower,
+            problem.upper,
+            u,
+        )
+        kernels().shift(*self._iterate, defect.residual, self._weights, *self._data)
+        self._d[:] = 0
+
+    def sweep(self, count: int, omega: float) -> tuple[list[float], float]:
+        """The largest change in each of `count` sweeps, and the size of d after them.
+
+        Each sweep follows one block behind the one before. That changes no result, but the matrix
+        comes from memory once for all of them, and ranks meet only at the end.
+        """
+        measures, blocks = np.zeros((count, 2)), self._blocks
+        targets = range(measures.ctypes.data, measures.ctypes.data + measures.nbytes, 16)
+        for front in range(len(blocks) + count - 1):
+            for k in range(max(0, front + 1 - len(blocks)), min(front + 1, count)):
+                blocks[front - k](omega, targets[k])
+        changes, sizes = reduce(self._order.layout.comm, measures, MPI.MAX).T.tolist()
+        return changes, sizes[-1]
+
+    def apply(self) -> None:
+        """Add d to u, in place."""
+        kernels().correct(*self._iterate, self._d)
+
+    def _relax_last(self, omega: float, measures: int) -> None:
+        for relax in self._phases:
+            relax(omega, measures)
+            self._order.layout.forward(self._d)
