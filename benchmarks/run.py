@@ -3,7 +3,6 @@
 The answers must agree. Timings want an otherwise idle machine.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -18,19 +17,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import baselines
 import numpy as np
+from problems import CIRCLE, SPHERE
+from worker import Worker
 
 import pvi_dolfinx as pvi
 
 HERE = Path(__file__).parent
-CIRCLE = pvi.load_problem("oscillating-circle")
 ICC, GAMG = ("CG/ICC 1e-2", "CG/ICC 1e-3"), ("CG/GAMG 1e-2",)
-# Test 1 with a ball for the disc, which adds one 2 g to the Laplacian.
-SPHERE = replace(
-    CIRCLE,
-    box=[[-1] * 3, [1] * 3],
-    source=f"{CIRCLE.source} - 2*max(g, 0)",
-    define={**CIRCLE.define, "r2": CIRCLE.define["r2"] + " + z^2"},
-)
 
 
 def report(case: str, what: str, figure: str, target: str = "") -> None:
@@ -143,26 +136,25 @@ def large() -> None:
         compare(case, problem, D, "h", 8, {ICC[:1] + GAMG: "5"})
 
 
-def sized(ranks: int, method: str, mesh: str, dim: int) -> dict[str, float]:
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(HERE / "size.py"), method, mesh, str(dim)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True, timeout=1800).stdout)
+def ratios(pairs: list[list[float]], unit: str, falling: bool = False) -> str:
+    """The medians of two measurements, and the median and range of the ratio within a pair."""
+    first, second = np.array(pairs).T
+    each = first / second if falling else second / first
+    return (
+        f"{np.median(first):.3g} to {np.median(second):.3g} {unit}: "
+        f"{np.median(each):.3g}× ({each.min():.3g} to {each.max():.3g})"
+    )
 
 
 def ranks() -> None:
     for method, mesh in (("p1", "triangular:724"), ("hmm", "hexagonal:340")):
-        pairs = [[sized(n, method, mesh, 2) for n in (1, 2)] for _ in range(3)]
-        one, two = (min(runs, key=lambda run: run["step"]) for runs in zip(*pairs, strict=True))
+        workers = [Worker(n, method, mesh, 2) for n in (1, 2)]
+        turns = [[1e3 * worker.steps(10) for worker in workers] for _ in range(15)]
+        one, two = (worker.finish() for worker in workers)
         assert abs(one["integral"] / two["integral"] - 1) < 1e-9
-        before, after = 1e3 * one["step"], 1e3 * two["step"]
-        figure = f"{before:.0f} ms to {after:.0f} ms: {before / after:.2f}×"
-        report(
-            f"{method.upper()}, {mesh}, dt = h²",
-            f"2 ranks, {one['unknowns']} unknowns",
-            figure,
-            "1.6",
-        )
-        traffic = "{iterations:.0f} sweeps, {exchanges} exchanges, {reductions} reductions"
+        case, what = f"{method.upper()}, {mesh}, dt = h²", f"2 ranks, {one['unknowns']} unknowns"
+        report(case, what, ratios(turns, "ms", falling=True), "1.6")
+        traffic = "{sweeps} sweeps, {exchanges} exchanges, {reductions} reductions"
         report("", f"a step, with {two['ghosts']} ghosts", traffic.format(**two))
 
 
@@ -172,16 +164,18 @@ def scaling() -> None:
         ("p1", "triangular", (26, 56), 3),
         ("hmm", "triangular", (26, 56), 3),
     ):
-        small, big = (sized(1, method, f"{family}:{n}", dim) for n in sizes)
-        case = f"{method.upper()}, {dim}D {family}, {big['cells'] / small['cells']:.1f}× cells"
-        for key, unit, target in (
-            ("setup", "s", "13"),
-            ("step", "s", "13"),
-            ("memory", "GB", "11"),
-        ):
-            figure = f"{small[key]:.3g} to {big[key]:.3g} {unit}: {big[key] / small[key]:.1f}×"
-            report(case, f"{key}, {big['cells']} cells", figure, target)
-            case = ""
+        runs, turns = [], []
+        for _ in range(3):
+            workers = [Worker(1, method, f"{family}:{n}", dim) for n in sizes]
+            turns += [[worker.steps(3) for worker in workers] for _ in range(3)]
+            runs.append([worker.finish() for worker in workers])
+        setup, memory, cells = (
+            [[run[key] for run in pair] for pair in runs] for key in ("setup", "memory", "cells")
+        )
+        case = f"{method.upper()}, {dim}D {family}"
+        report(case, "set-up, {} to {} cells".format(*cells[0]), ratios(setup, "s"), "13")
+        report("", "a step", ratios(turns, "s"), "13")
+        report("", "peak memory", ratios(memory, "GB"), "11")
 
 
 def start() -> None:

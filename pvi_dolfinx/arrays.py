@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
+_BLOCK = 1 << 13  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class Ragged:
         positions = self.positions(rows)
         return Ragged(positions.offsets, self.values[positions.values])
 
+    def run(self, rows: slice) -> Ragged:
+        """Consecutive rows, which share the values."""
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        return Ragged(offsets - offsets[0], self.values[offsets[0] : offsets[-1]])
+
     def successors(self) -> Array:
         """The value after each value, going round its row."""
         following = np.arange(1, len(self.values) + 1)
@@ -62,6 +69,24 @@ class Ragged:
     def sum(self, terms: Array) -> Array:
         """Row sums of `terms`, which has an entry for each value. No row may be empty."""
         return np.add.reduceat(terms, self.offsets[:-1], axis=0)
+
+
+def blockwise(
+    count: int, compute: Callable[[slice], Sequence[Array]], length: int | None = None
+) -> list[Array]:
+    """Join what `compute` gives for runs of the numbers below `count`, into arrays of that length.
+
+    Its temporaries stay in the cache, where those of one call would outweigh the results.
+    """
+    results: list[Array] = []
+    done = 0
+    for start in range(0, max(count, 1), _BLOCK):
+        parts = compute(slice(start, min(start + _BLOCK, count)))
+        results = results or [np.empty((length or count, *p.shape[1:]), p.dtype) for p in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[done : done + len(part)] = part
+        done += len(parts[0])
+    return results
 
 
 def dot(a: Array, b: Array) -> Array:

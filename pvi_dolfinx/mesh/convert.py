@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, compress, dot, first_uses
+from pvi_dolfinx.arrays import Array, Ragged, blockwise, compress, dot, first_uses
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.distributed import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, split_faces, warped
@@ -99,14 +99,18 @@ def _cycles(quads: Array, keys: Array) -> Array:
 
 def _centred(mesh: Polytopes) -> Polytopes:
     """Move x_K from the mean of the vertices to the centroid, and refuse flat or folded cells."""
-    volumes = mesh.cones.measures
-    areas = mesh.face_geometry.measures[mesh.cells.values]
-    opening = mesh.cells.sum(areas[:, None] * mesh.cones.normals)
-    surface = mesh.cells.sum(areas)
-    sound = mesh.cells.sum((volumes > 0).astype(np.int32)) == mesh.cells.sizes
-    sound &= (mesh.measures > 1e-13 * surface * mesh.diameters) & (
-        dot(opening, opening) < (1e-6 * surface) ** 2
-    )
+
+    def judged(run: slice) -> tuple[Array]:
+        cells, cones = mesh.cells.run(run), slice(*mesh.cells.offsets[[run.start, run.stop]])
+        areas = mesh.face_geometry.measures[cells.values]
+        surface, opening = cells.sum(areas), cells.sum(areas[:, None] * mesh.cones.normals[cones])
+        return (
+            (np.minimum.reduceat(mesh.cones.measures[cones], cells.offsets[:-1]) > 0)
+            & (mesh.measures[run] > 1e-13 * surface * mesh.diameters[run])
+            & (dot(opening, opening) < (1e-6 * surface) ** 2),
+        )
+
+    (sound,) = blockwise(len(mesh.cells), judged)
     if not sound.all():
         raise InputError(
             f"the cell at {place(mesh.centres[sound.argmin()])} has zero measure or is folded. "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
+from pvi_dolfinx.arrays import Array, Ragged, blockwise, dot, length
 
 _BLOCK = 1 << 16
 
@@ -84,12 +84,16 @@ class Polytopes:
 
     @cached_property
     def cones(self) -> Cones:
-        faces, geometry = self.cells.values, self.face_geometry
-        normals = geometry.normals.take(faces, axis=0)
-        arms = geometry.centres.take(faces, axis=0) - self.centres.repeat(self.cells.sizes, axis=0)
-        signed = dot(arms, normals)
-        normals *= np.sign(signed)[:, None]
-        return Cones(normals, abs(signed), geometry.measures[faces] * abs(signed) / self.dim)
+        geometry = self.face_geometry
+
+        def of_cells(run: slice) -> Cones:
+            cells = self.cells.run(run)
+            areas, centres, normals = (a.take(cells.values, axis=0) for a in geometry)
+            signed = dot(centres - self.centres[run].repeat(cells.sizes, axis=0), normals)
+            normals *= np.sign(signed)[:, None]
+            return Cones(normals, abs(signed), areas * abs(signed) / self.dim)
+
+        return Cones(*blockwise(len(self.cells), of_cells, len(self.cells.values)))
 
     @cached_property
     def measures(self) -> Array:
@@ -124,11 +128,8 @@ class Polytopes:
     @cached_property
     def diameters(self) -> Array:
         """h_K."""
-        if self.simplicial and self.dim > 1 and len(self.cells):  # each edge lies in a face
-            ends = (
-                self.vertices.take(v, axis=0) for v in (self.faces.values, self.faces.successors())
-            )
-            edges = length(np.subtract(*ends)).reshape(-1, self.dim).max(axis=1)
+        if self.simplicial and self.dim > 1:  # each edge lies in a face
+            (edges,) = blockwise(len(self.faces), self._longest_edges)
             return np.maximum.reduceat(edges[self.cells.values], self.cells.offsets[:-1])
         corners, result = self.cell_vertices(), np.zeros(len(self.cells))
         for size in np.flatnonzero(np.bincount(corners.sizes)):
@@ -140,9 +141,18 @@ class Polytopes:
                     result[cells] = np.maximum(result[cells], chords.max(axis=1))
         return result
 
+    def _longest_edges(self, run: slice) -> tuple[Array]:
+        faces = self.faces.run(run)
+        ends = (self.vertices.take(v, axis=0) for v in (faces.values, faces.successors()))
+        return (np.maximum.reduceat(length(np.subtract(*ends)), faces.offsets[:-1]),)
+
 
 def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
     """The geometry of flat faces, convex or not."""
+    return FaceGeometry(*blockwise(len(faces), lambda run: _geometry(vertices, faces.run(run))))
+
+
+def _geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
     x, dim = vertices.take(faces.values, axis=0), vertices.shape[1]
     if dim == 1:
         return FaceGeometry(np.ones(len(x)), x, np.ones_like(x))

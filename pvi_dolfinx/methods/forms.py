@@ -109,20 +109,38 @@ def _summed(
     D: GradientDiscretisation, terms: Iterable[tuple[sp.csr_array, sp.csr_array]]
 ) -> sp.csr_array:
     """Σ testᵀ trial. Each product is taken over the unknowns that its block touches."""
-    blocks, touched, size = [], [], D.layout.size
+    blocks, size = [], D.layout.size
+    starts = np.zeros(size + 1, dtype=np.int64)
     for test, trial in terms:
-        used, local = compress(np.concatenate([test.indices, trial.indices]))
-        left, right = (
-            sp.csr_array((m.data, columns, m.indptr), shape=(m.shape[0], len(used)))
-            for m, columns in zip((test, trial), np.split(local, [test.nnz]), strict=True)
-        )
-        block, used = left.T.tocsr() @ right, used.astype(np.int32)
-        blocks.append(
-            sp.csr_array((block.data, used[block.indices], block.indptr), (len(used), size))
-        )
-        touched.append(used)
-    stacked, index = sp.vstack(blocks, format="csr"), np.concatenate(touched)
-    del blocks
-    result = rows(index[:, None], np.ones(len(index)), size).T.tocsr() @ stacked
-    result.sort_indices()
+        used, left, right = _narrowed(test, trial)
+        block = left.T.tocsr() @ right
+        starts[used + 1] += np.diff(block.indptr)
+        blocks.append((used, block))
+    # Each row takes its shares from the blocks one after another; they are added up in place.
+    ends = np.cumsum(starts, out=starts)[:-1].copy()
+    values, columns = np.empty(starts[-1]), np.empty(starts[-1], dtype=np.int32)
+    while blocks:
+        used, block = blocks.pop()
+        sizes = np.diff(block.indptr)
+        places = np.repeat(ends[used] - block.indptr[:-1], sizes) + np.arange(block.nnz)
+        values[places], columns[places] = block.data, used[block.indices]
+        ends[used] += sizes
+    result = sp.csr_array((values, columns, starts.astype(np.int32)), (size, size))
+    result.sum_duplicates()
+    result.eliminate_zeros()
     return result
+
+
+def _narrowed(test: sp.csr_array, trial: sp.csr_array) -> tuple[Array, sp.csr_array, sp.csr_array]:
+    """Unknowns among which are all that the matrices touch, and the matrices over those."""
+    indices = np.concatenate([test.indices, trial.indices])
+    low, high = indices.min(initial=test.shape[1]), indices.max(initial=0)
+    if high - low < len(indices) / 8:
+        used, local = np.arange(low, high + 1), indices - low
+    else:
+        used, local = compress(indices)
+    left, right = (
+        sp.csr_array((m.data, columns, m.indptr), shape=(m.shape[0], len(used)))
+        for m, columns in zip((test, trial), np.split(local, [test.nnz]), strict=True)
+    )
+    return used.astype(np.int32), left, right

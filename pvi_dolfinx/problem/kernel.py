@@ -8,14 +8,22 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.compiler import library
 from pvi_dolfinx.problem.expression import OPERATIONS, Node
 
+# All times are taken on one stretch of points while that is in the cache.
 _LOOP = """#include <math.h>
-void add(long n, const double *restrict x, const double *restrict given, double weight,
-         double *restrict sum) {{
-  {constants}
+void mean(long n, const double *restrict x, long times, const double *restrict table,
+          const double *restrict weights, double *restrict sum) {{
+  for (long first = 0; first < n; first += 128) {{
+    long end = first + 128 < n ? first + 128 : n;
+    for (long i = first; i < end; i++) sum[i] = 0;
+    for (long k = 0; k < times; k++) {{
+      const double *given = table + k * {width};
+      {constants}
 #pragma omp simd
-  for (long i = 0; i < n; i++) {{
-    {body}
-    sum[i] += weight * v{result};
+      for (long i = first; i < end; i++) {{
+        {body}
+        sum[i] += weights[k] * v{result};
+      }}
+    }}
   }}
 }}
 """
@@ -40,19 +48,21 @@ class Kernel:
             constants=" ".join(
                 f"double v{index[n]} = given[{k}];" for k, n in enumerate(self._given)
             ),
-            body="\n    ".join(f"double v{index[n]} = {code};" for n, code in lines.items()),
+            width=len(self._given),
+            body="\n        ".join(f"double v{index[n]} = {code};" for n, code in lines.items()),
             result=index[root],
         )
-        self._add = library(source).add
-        pointer = ctypes.c_void_p
-        self._add.argtypes = [ctypes.c_long, pointer, pointer, ctypes.c_double, pointer]
+        self._mean = library(source).mean
+        count, pointer = ctypes.c_long, ctypes.c_void_p
+        self._mean.argtypes = [count, pointer, count, pointer, pointer, pointer]
 
     def __call__(self, x: Array, times: Array, weights: Array) -> Array:
         """The weighted sum over the times of the values at the points `x`, of shape (n, d)."""
-        x, result = np.ascontiguousarray(x), np.zeros(len(x))
-        given = np.empty((len(times), len(self._given)))
+        x, weights = np.ascontiguousarray(x), np.ascontiguousarray(weights)
+        given, result = np.empty((len(times), len(self._given))), np.empty(len(x))
         for k, node in enumerate(self._given):
             given[:, k] = node({"t": times, "y": 0.0, "z": 0.0})
-        for row, weight in zip(given, weights, strict=True):
-            self._add(len(x), x.ctypes.data, row.ctypes.data, weight, result.ctypes.data)
+        self._mean(
+            len(x), x.ctypes.data, len(times), *(a.ctypes.data for a in (given, weights, result))
+        )
         return result

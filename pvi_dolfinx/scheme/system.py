@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods import forms
@@ -166,9 +166,11 @@ class System:
         self._fixed_rows, columns = A[self.fixed], A[:, self.fixed]
         self._lifted = np.flatnonzero(np.diff(columns.indptr))
         self._lifting = columns[self._lifted]
-        rows = np.repeat(np.arange(len(fixed), dtype=np.int32), np.diff(A.indptr))
-        A.data[(fixed[rows] | fixed[A.indices]) & (rows != A.indices)] = 0
-        np.abs(A.data, out=A.data, where=fixed[rows])  # inflow can make it negative
+        entries = Ragged(A.indptr, A.indices).positions(self.fixed)
+        pivots = entries.values[A.indices[entries.values] == self.fixed[entries.rows]]
+        kept = abs(A.data[pivots])  # inflow can make them negative
+        A.data[entries.values] = A.data[fixed[A.indices]] = 0
+        A.data[pivots] = kept
         A.eliminate_zeros()
         matrix = Matrix.assemble(D.layout, A)
         with collective(D.mesh.comm):

@@ -55,8 +55,7 @@ class Operator:
     @cached_property
     def round_off(self) -> float:
         """The relative defect that rounding errors alone can cause. Collective on first use."""
-        rows = self.matrix.rows
-        spread = np.add.reduceat(abs(rows.data), rows.indptr[:-1]) * self.reciprocal
+        spread = np.array(kernels().spread(*csr(self.matrix.rows), self.reciprocal))
         return 16 * np.finfo(float).eps * largest(self.matrix.columns.comm, spread)
 
 

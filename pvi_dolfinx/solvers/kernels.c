@@ -48,6 +48,7 @@ int differ(int n, const double *x, const double *y) { return memcmp(x, y, n * si
 void residual(CSR, const double *restrict x, const double *restrict b, double *restrict r) {
   for (int i = 0; i < n; i++) {
     double sum = -b[i];
+    FETCH(a + start[i] + AHEAD), FETCH(a + start[i] + AHEAD + 8), FETCH(column + start[i] + AHEAD);
     for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
     r[i] = sum;
   }
@@ -68,6 +69,17 @@ void defect(int n, const double *w, const double *lower, const double *upper, co
   }
   result[0] = poison == 0 ? worst : INFINITY;
   result[1] = size;
+}
+
+/* The largest ratio of the sum of a row's moduli to its diagonal entry, whose reciprocal is w. */
+double spread(CSR, const double *w) {
+  double worst = 0;
+  for (int i = 0; i < n; i++) {
+    double sum = 0;
+    for (int k = start[i]; k < start[i + 1]; k++) sum += fabs(a[k]);
+    worst = MAX(worst, sum * w[i]);
+  }
+  return worst;
 }
 
 /* ---- Slicing ---- */

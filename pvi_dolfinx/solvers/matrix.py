@@ -22,13 +22,18 @@ class Matrix:
 
     def __init__(self, comm: MPI.Comm, rows: sp.csr_array, start: int, owned: int) -> None:
         """Take over `rows`, with global columns, of which this rank has `owned` from `start`."""
-        indices = rows.indices - start
-        far = np.flatnonzero((indices < 0) | (indices >= owned))
-        ghosts, places = np.unique(rows.indices[far], return_inverse=True)
+        indices = rows.indices
+        far = np.flatnonzero((indices < start) | (indices >= start + owned))
+        ghosts, places = np.unique(indices[far], return_inverse=True)
+        indices -= start
         indices[far] = owned + places
         self.columns = Layout(comm, owned, ghosts)
         self.rows = sp.csr_array(
-            (rows.data, indices.astype(np.int32, copy=False), rows.indptr.astype(np.int32)),
+            (
+                rows.data,
+                indices.astype(np.int32, copy=False),
+                rows.indptr.astype(np.int32, copy=False),
+            ),
             shape=(rows.shape[0], self.columns.size),
         )
         self.rows.sort_indices()
