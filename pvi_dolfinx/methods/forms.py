@@ -77,16 +77,20 @@ class Load:
     """f ↦ ∫ f Π_D v over this rank's cells, with the rule kept for use on every step."""
 
     def __init__(self, D: GradientDiscretisation) -> None:
-        x, hosts, tests = [], [], []
+        x, hosts, self._blocks, self._size = [], [], [], D.layout.size
         for points, w in D.quadrature(DATA_DEGREE, gradient=False):
             x.append(points.x)
             hosts.append(points.hosts)
-            tests.append(scaled(D.function(points), w.ravel()))
-        self.points = Points(D.mesh, np.concatenate(x), np.concatenate(hosts))
-        self.matrix = sp.vstack(tests, format="csr").T.tocsr()
+            used, test = _narrowed(scaled(D.function(points), w.ravel()))
+            self._blocks.append((used, test.T.tocsr()))
+        self._points = Points(D.mesh, np.concatenate(x), np.concatenate(hosts))
 
     def __call__(self, field: Field, times: Array, weights: Array) -> Array:
-        return self.matrix @ field.mean(self.points, times, weights)
+        values, result = field.mean(self._points, times, weights), np.zeros(self._size)
+        for used, test in self._blocks:
+            own, values = np.split(values, [test.shape[1]])
+            result[used] += test @ own
+        return result
 
 
 def gradient_values(D: GradientDiscretisation, u: Array, points: Points, per_piece: int) -> Array:
@@ -131,16 +135,16 @@ def _summed(
     return result
 
 
-def _narrowed(test: sp.csr_array, trial: sp.csr_array) -> tuple[Array, sp.csr_array, sp.csr_array]:
+def _narrowed(*matrices: sp.csr_array) -> tuple[Array, *tuple[sp.csr_array, ...]]:
     """Unknowns among which are all that the matrices touch, and the matrices over those."""
-    indices = np.concatenate([test.indices, trial.indices])
-    low, high = indices.min(initial=test.shape[1]), indices.max(initial=0)
+    indices = np.concatenate([m.indices for m in matrices])
+    low, high = indices.min(initial=matrices[0].shape[1]), indices.max(initial=0)
     if high - low < len(indices) / 8:
         used, local = np.arange(low, high + 1), indices - low
     else:
         used, local = compress(indices)
-    left, right = (
+    pieces = np.split(local, np.cumsum([m.nnz for m in matrices[:-1]], dtype=int))
+    return used, *(
         sp.csr_array((m.data, columns, m.indptr), shape=(m.shape[0], len(used)))
-        for m, columns in zip((test, trial), np.split(local, [test.nnz]), strict=True)
+        for m, columns in zip(matrices, pieces, strict=True)
     )
-    return used.astype(np.int32), left, right

@@ -94,9 +94,9 @@ class Complementarity:
         """The predictor, SNES and the time loop all ask it of the last iterate, so that is kept."""
         A, n, k = self.operator.matrix, len(self.b), kernels()
         if self._last is None or total(A.columns.comm, k.differ(n, u, self._last[0]) != 0):
-            u, residual, norms = A.columns.forward(A.vector(u)), np.empty(n), np.empty(2)
-            k.residual(*csr(A.rows), u, self.b, residual)
-            k.defect(n, self.operator.reciprocal, self.lower, self.upper, u, residual, norms)
+            u, residual, norms = A.columns.forward(A.vector(u)), np.empty(n), np.zeros(2)
+            data = self.b, self.operator.reciprocal, self.lower, self.upper
+            k.residual(*csr(A.rows), *data, u, residual, norms)
             value, size = reduce(A.columns.comm, norms, MPI.MAX).tolist()
             self._last = u, Defect(value, size, residual)
         return self._last[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.solvers.complementarity import Complementarity
+from pvi_dolfinx.solvers.complementarity import Complementarity, Defect
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.ordering import Part
 from pvi_dolfinx.solvers.sliced import Sifted
@@ -34,14 +34,13 @@ class Correction:
         )
         self._blocks.append(self._relax_last)
 
-    def begin(self, problem: Complementarity, u: Array) -> None:
+    def begin(self, problem: Complementarity, u: Array, defect: Defect) -> None:
         """Start from d = 0, for a `u` within the bounds."""
-        defect = problem.defect(u)
-        self._unit = defect.value or 1.0
+        unit = defect.value or 1.0
         self._iterate = (
             len(problem.b),
             self._order.places,
-            self._unit,
+            unit,
             problem.lower,
             problem.upper,
             u,

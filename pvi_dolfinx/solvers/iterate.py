@@ -21,7 +21,7 @@ class Iterate:
     def __init__(self, operator: Operator, sifted: Sifted) -> None:
         self.operator, self.comm = operator, operator.matrix.columns.comm
         self.A, self.order, self._sifted = Sliced(sifted, operator.scale), sifted.order, sifted
-        A, self._u = self.A, operator.matrix.vector()
+        A, self._u = self.A, np.empty(operator.matrix.columns.owned)
         self.x = A.order.vector()
         self.b, self.lower, self.upper, self.r = np.zeros((4, A.n))
         self.reciprocal, self._measures = 1 / A.diagonal, np.zeros(2)
@@ -66,6 +66,7 @@ class Iterate:
 
     def excess(self) -> float:
         """The defect as a multiple of the tolerance, with a margin for SNES's own rounding."""
+        self._measures[:] = 0
         self._defect()
         defect, size = reduce(self.comm, self._measures, MPI.MAX).tolist()
         self.tolerance = 0.8 * self.problem.tolerance(self.rtol, size)
@@ -78,7 +79,7 @@ class Iterate:
     def sweep(self) -> None:
         """One sweep of projected Gauss-Seidel."""
         self.order.get(self.x, self._u)
-        self._correction.begin(self.problem, self._u)
+        self._correction.begin(self.problem, self._u, self.problem.defect(self._u))
         self._correction.sweep(1, 1.0)
         self._correction.apply()
         self.order.put(self._u, self.x)

@@ -44,20 +44,10 @@ add_slice(double *sum, const long *start, const int *column, const float *value,
 
 int differ(int n, const double *x, const double *y) { return memcmp(x, y, n * sizeof *x); }
 
-/* r = A x - b */
-void residual(CSR, const double *restrict x, const double *restrict b, double *restrict r) {
-  for (int i = 0; i < n; i++) {
-    double sum = -b[i];
-    FETCH(a + start[i] + AHEAD), FETCH(a + start[i] + AHEAD + 8), FETCH(column + start[i] + AHEAD);
-    for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
-    r[i] = sum;
-  }
-}
-
-/* result = (max |x - clip(x - w r)|, max |x|); the first is infinite unless r is finite. */
+/* Raises result to (max |x - clip(x - w r)|, max |x|), or to infinity unless r is finite. */
 void defect(int n, const double *w, const double *lower, const double *upper, const double *x,
             const double *r, double *result) {
-  double worst = 0, size = 0, poison = 0;
+  double worst = result[0], size = result[1], poison = 0;
 #pragma omp simd reduction(max : worst, size) reduction(+ : poison)
   for (int i = 0; i < n; i++) {
     double below = lower[i] - x[i], above = upper[i] - x[i], step = -r[i] * w[i];
@@ -69,6 +59,22 @@ void defect(int n, const double *w, const double *lower, const double *upper, co
   }
   result[0] = poison == 0 ? worst : INFINITY;
   result[1] = size;
+}
+
+/* r = A x - b, with the defect of each stretch of rows taken while that is in the cache. */
+void residual(CSR, const double *b, const double *w, const double *lower, const double *upper,
+              const double *x, double *restrict r, double *result) {
+  for (int first = 0; first < n; first += 128) {
+    int end = MIN(first + 128, n);
+    for (int i = first; i < end; i++) {
+      double sum = -b[i];
+      FETCH(a + start[i] + AHEAD), FETCH(a + start[i] + AHEAD + 8), FETCH(column + start[i] + AHEAD);
+      if (i % 8 == 0) FETCH(w + i), FETCH(lower + i), FETCH(upper + i);
+      for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
+      r[i] = sum;
+    }
+    defect(end - first, w + first, lower + first, upper + first, x + first, r + first, result);
+  }
 }
 
 /* The largest ratio of the sum of a row's moduli to its diagonal entry, whose reciprocal is w. */
@@ -201,6 +207,8 @@ void transfer(int n, SLICED(M), const double *w, double keep, double sign, const
 void shift(ITERATE, const double *r, const double *w, float *b, float *below, float *above) {
   double per_unit = 1 / unit;
   for (int i = 0; i < n; i++) {
+    int later = places[MIN(i + 96, n - 1)];
+    FETCH(b + later), FETCH(below + later), FETCH(above + later);
     b[places[i]] = -r[i] * w[i] * per_unit;
     below[places[i]] = (lower[i] - u[i]) * per_unit;
     above[places[i]] = (upper[i] - u[i]) * per_unit;
@@ -238,6 +246,7 @@ void correct(ITERATE, const float *d) {
   double per_unit = 1 / unit;
   for (int i = 0; i < n; i++) {
     float step = d[places[i]];
+    FETCH(d + places[MIN(i + 96, n - 1)]);
     double next = CLIP(u[i] + unit * step, lower[i], upper[i]);
     next = step <= (float)((lower[i] - u[i]) * per_unit) ? lower[i] : next;
     u[i] = step >= (float)((upper[i] - u[i]) * per_unit) ? upper[i] : next;

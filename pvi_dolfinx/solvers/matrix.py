@@ -80,11 +80,10 @@ class Matrix:
     def diagonal(self) -> Array:
         return self.rows.diagonal()
 
-    def vector(self, values: Array | None = None) -> Array:
-        """A new vector with room for ghosts: zero, or with the owned entries of `values`."""
-        result, n = np.zeros(self.columns.size), self.columns.owned
-        if values is not None:
-            result[:n] = values[:n]
+    def vector(self, values: Array) -> Array:
+        """A copy of the owned entries of `values`, with room for ghosts."""
+        result, n = np.empty(self.columns.size), self.columns.owned
+        result[:n], result[n:] = values[:n], 0
         return result
 
 

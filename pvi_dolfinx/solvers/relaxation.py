@@ -8,7 +8,7 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.solvers.complementarity import Complementarity
 from pvi_dolfinx.solvers.correction import Correction
 
-_DEPTH = 6  # sweeps that run together, between global reductions
+_DEPTH = 10  # sweeps that run together, between global reductions
 _NOISE = 2e-6  # of single precision, relative to the size of a correction
 
 
@@ -32,15 +32,14 @@ class Relaxation:
     ) -> tuple[bool, int]:
         """Improve `u` in place. Returns whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        while (excess := problem.excess(problem.defect(u), rtol)) > 1:
-            unit = problem.defect(u).value
+        while (excess := problem.excess(defect := problem.defect(u), rtol)) > 1:
             if len(changes) > 5 * self.cost + 100 or not excess < math.inf:
                 break
-            correction.begin(problem, u)
+            correction.begin(problem, u, defect)
             # A sweep's change is a multiple of the defect, which the last correction has shown.
-            multiple = min(max(changes[-1] / unit, 0.1), 2.0) if changes else 1.0
+            multiple = min(max(changes[-1] / defect.value, 0.1), 2.0) if changes else 1.0
             enough = multiple * max(1 / excess, correction.accuracy)
-            changes += [unit * change for change in self._sweep(correction, enough)]
+            changes += [defect.value * change for change in self._sweep(correction, enough)]
             if not changes[-1] <= 1e3 * changes[0]:
                 break
             correction.apply()
