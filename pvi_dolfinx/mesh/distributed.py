@@ -16,6 +16,7 @@ from pvi_dolfinx.parallel import largest, number, offsets, reduce, total
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 
 Tag = str | int
+SIMPLICES = ("interval", "triangle", "tetrahedron")  # as Basix and DOLFINx name them
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,11 +187,10 @@ def host(comm: MPI.Comm, part: Part) -> Mesh:
 
     layout, places = number(comm, keys, shared)
     stay = dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(simplices), 1), comm.rank, np.int32))
-    shape = ("interval", "triangle", "tetrahedron")[d - 1]
     hosted = dolfinx.mesh.create_mesh(
         comm,
         layout.global_indices()[places][simplices],
-        basix.ufl.element("Lagrange", shape, 1, shape=(d,)),
+        basix.ufl.element("Lagrange", SIMPLICES[d - 1], 1, shape=(d,)),
         x[places < layout.owned],
         partitioner=(lambda *_: stay) if comm.size > 1 else None,
     )

@@ -18,7 +18,7 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning, place, unknown
 from pvi_dolfinx.mesh import build, families, readers
 from pvi_dolfinx.mesh.convert import from_dolfinx
-from pvi_dolfinx.mesh.distributed import Mesh, Tag, host
+from pvi_dolfinx.mesh.distributed import SIMPLICES, Mesh, Tag, host
 from pvi_dolfinx.mesh.limits import check_size
 from pvi_dolfinx.mesh.partition import scatter
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
@@ -26,7 +26,7 @@ from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.stack import MPI, dolfinx
 
 _GRIDS = {
-    "triangular": ("interval", "triangle", "tetrahedron"),
+    "triangular": SIMPLICES,
     "cartesian": ("interval", "quadrilateral", "hexahedron"),
 }
 _SIDES = ("left", "right", "bottom", "top", "back", "front")

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pvi_dolfinx.arrays import Array, dot, inverse, length
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.distributed import SIMPLICES, Mesh
 from pvi_dolfinx.parallel import largest
 from pvi_dolfinx.stack import basix
 
 Rule = tuple[Array, Array]
 _BLOCK = 1 << 17  # points handled at a time, which bounds the size of temporaries
-_SIMPLEX = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 _HEXAHEDRON_SIDES = np.array([[2, 0], [1, 0], [0, 0], [0, 1], [1, 1], [2, 1]])  # axis, value
 
 
@@ -113,7 +112,7 @@ def simplex_rule(dim: int, degree: int) -> Rule:
     """Barycentric coordinates, and weights that sum to 1."""
     if dim == 0:
         return np.ones((1, 1)), np.ones(1)
-    X, w = basix.make_quadrature(_SIMPLEX[dim - 1], degree)
+    X, w = basix.make_quadrature(basix.CellType[SIMPLICES[dim - 1]], degree)
     return np.column_stack([1 - X.sum(axis=1), X]), w * factorial(dim)
 
 

@@ -58,7 +58,7 @@ class Kernel:
 
     def __call__(self, x: Array, times: Array, weights: Array) -> Array:
         """The weighted sum over the times of the values at the points `x`, of shape (n, d)."""
-        x, weights = np.ascontiguousarray(x), np.ascontiguousarray(weights)
+        x, weights = np.ascontiguousarray(x), np.array(weights, dtype=np.float64)
         given, result = np.empty((len(times), len(self._given))), np.empty(len(x))
         for k, node in enumerate(self._given):
             given[:, k] = node({"t": times, "y": 0.0, "z": 0.0})

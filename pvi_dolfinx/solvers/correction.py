@@ -36,15 +36,8 @@ class Correction:
 
     def begin(self, problem: Complementarity, u: Array, defect: Defect) -> None:
         """Start from d = 0, for a `u` within the bounds."""
-        unit = defect.value or 1.0
-        self._iterate = (
-            len(problem.b),
-            self._order.places,
-            unit,
-            problem.lower,
-            problem.upper,
-            u,
-        )
+        box, unit = (problem.lower, problem.upper), defect.value or 1.0
+        self._iterate = len(problem.b), self._order.places, *box, u, unit
         kernels().shift(*self._iterate, defect.residual, self._weights, *self._data)
         self._d[:] = 0
 
@@ -52,13 +45,13 @@ class Correction:
         """The largest change in each of `count` sweeps, and the size of d after them.
 
         Each sweep follows one block behind the one before. That changes no result, but the matrix
-        comes from memory once for all of them, and ranks meet only at the end.
+        comes from memory once for all of them, and ranks meet only in the last block.
         """
         measures, blocks = np.zeros((count, 2)), self._blocks
-        targets = range(measures.ctypes.data, measures.ctypes.data + measures.nbytes, 16)
+        first, stride = measures.ctypes.data, measures.strides[0]
         for front in range(len(blocks) + count - 1):
             for k in range(max(0, front + 1 - len(blocks)), min(front + 1, count)):
-                blocks[front - k](omega, targets[k])
+                blocks[front - k](omega, first + k * stride)
         changes, sizes = reduce(self._order.layout.comm, measures, MPI.MAX).T.tolist()
         return changes, sizes[-1]
 

@@ -65,7 +65,7 @@ class Iterate:
         self.r -= self.b
 
     def excess(self) -> float:
-        """The defect as a multiple of the tolerance, with a margin for SNES's own rounding."""
+        """The defect as a multiple of the tolerance, with a margin for the rounded diagonal."""
         self._measures[:] = 0
         self._defect()
         defect, size = reduce(self.comm, self._measures, MPI.MAX).tolist()

@@ -16,7 +16,7 @@ from pvi_dolfinx.solvers.multigrid import Multigrid
 from pvi_dolfinx.solvers.relaxation import Relaxation
 from pvi_dolfinx.solvers.sliced import Sifted
 
-_SWEEPS_PER_CYCLE = 10  # the cost of an iteration of conjugate gradients
+_SWEEPS_PER_CYCLE = 16  # the cost of an iteration of conjugate gradients
 _USUAL_CYCLES = 32
 # On a regular grid and a long step, most entries come from the mass matrix alone. Under a
 # contrast, entries as small as those may be all that couples two unknowns.

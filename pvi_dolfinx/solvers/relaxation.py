@@ -32,24 +32,21 @@ class Relaxation:
     ) -> tuple[bool, int]:
         """Improve `u` in place. Returns whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        while (excess := problem.excess(defect := problem.defect(u), rtol)) > 1:
-            if len(changes) > 5 * self.cost + 100 or not excess < math.inf:
-                break
-            correction.begin(problem, u, defect)
+        while not (excess := problem.excess(defect := problem.defect(u), rtol)) <= 1:
+            diverged = not excess < math.inf or (changes and changes[-1] > 1e3 * changes[0])
+            if diverged or len(changes) > 5 * self.cost + 100:
+                self.cost = math.inf
+                return False, len(changes)
             # A sweep's change is a multiple of the defect, which the last correction has shown.
             multiple = min(max(changes[-1] / defect.value, 0.1), 2.0) if changes else 1.0
             enough = multiple * max(1 / excess, correction.accuracy)
+            correction.begin(problem, u, defect)
             changes += [defect.value * change for change in self._sweep(correction, enough)]
-            if not changes[-1] <= 1e3 * changes[0]:
-                break
             correction.apply()
-        else:
-            if len(changes) > 9 and min(changes) > 0:
-                self._learn(changes[4:])
-                self.cost = (self.cost + len(changes)) / 2
-            return True, len(changes)
-        self.cost = math.inf
-        return False, len(changes)
+        if len(changes) > 9 and min(changes) > 0:
+            self._learn(changes[4:])
+            self.cost = (self.cost + len(changes)) / 2
+        return True, len(changes)
 
     def _sweep(self, correction: Correction, enough: float) -> list[float]:
         """The changes in each sweep, until one is small enough or is lost in rounding."""

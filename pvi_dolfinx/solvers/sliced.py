@@ -1,4 +1,4 @@
-"""Matrices in the storage that the sweeps of `kernels.c` are fast in."""
+"""Matrices in the storage that the compiled sweeps are fast in."""
 
 from __future__ import annotations
 

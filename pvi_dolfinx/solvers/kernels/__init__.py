@@ -1,4 +1,4 @@
-"""The loops of `kernels.c`, callable with numpy arrays."""
+"""The loops of the C files here, callable with numpy arrays."""
 
 import ctypes
 import functools
@@ -30,8 +30,11 @@ class Kernel:
 
 @functools.cache
 def kernels() -> SimpleNamespace:
-    """Each function of the C file, with its signature read from the source."""
-    source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
+    """Each function of the C files, with its signature read from the source."""
+    files = [Path(__file__).with_name("shared.h"), *sorted(Path(__file__).parent.glob("*.c"))]
+    source = "".join(f.read_text(encoding="utf-8") for f in files).replace(
+        '#include "shared.h"', ""
+    )
     compiled, result = library(source), SimpleNamespace()
     macros = dict(re.findall(r"^#define (\w+)\S* (.*)", source, re.M))
     for returns, name, given in re.findall(

@@ -1,0 +1,49 @@
+/* How nearly a vector solves the problem, in full precision. */
+#include "shared.h"
+
+int differ(int n, const double *x, const double *y) { return memcmp(x, y, n * sizeof *x); }
+
+/* Raises result to (max |x - clip(x - w r)|, max |x|), or to infinity unless r is finite. */
+void defect(int n, const double *w, const double *lower, const double *upper, const double *x,
+            const double *r, double *result) {
+  double worst = result[0], size = result[1], poison = 0;
+#pragma omp simd reduction(max : worst, size) reduction(+ : poison)
+  for (int i = 0; i < n; i++) {
+    double below = lower[i] - x[i], above = upper[i] - x[i], step = -r[i] * w[i];
+    step = step < below ? below : step;
+    step = fabs(step > above ? above : step);
+    worst = step > worst ? step : worst;
+    size = fabs(x[i]) > size ? fabs(x[i]) : size;
+    poison += 0 * r[i];
+  }
+  result[0] = poison == 0 ? worst : INFINITY;
+  result[1] = size;
+}
+
+/* r = A x - b, with the defect of each stretch of rows taken while that is in the cache. */
+void residual(CSR, const double *b, const double *w, const double *lower, const double *upper,
+              const double *x, double *restrict r, double *result) {
+  for (int first = 0; first < n; first += 128) {
+    int end = MIN(first + 128, n);
+    for (int i = first; i < end; i++) {
+      double sum = -b[i];
+      const double *later = a + start[i] + AHEAD;
+      FETCH(later), FETCH(later + 8), FETCH(column + start[i] + AHEAD);
+      if (i % 8 == 0) FETCH(w + i), FETCH(lower + i), FETCH(upper + i);
+      for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
+      r[i] = sum;
+    }
+    defect(end - first, w + first, lower + first, upper + first, x + first, r + first, result);
+  }
+}
+
+/* The largest ratio of the sum of a row's moduli to its diagonal entry, whose reciprocal is w. */
+double spread(CSR, const double *w) {
+  double worst = 0;
+  for (int i = 0; i < n; i++) {
+    double sum = 0;
+    for (int k = start[i]; k < start[i + 1]; k++) sum += fabs(a[k]);
+    worst = MAX(worst, sum * w[i]);
+  }
+  return worst;
+}

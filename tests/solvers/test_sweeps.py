@@ -1,0 +1,105 @@
+"""However they are ordered, stored and shared out, the sweeps are those of the textbook."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import discretise, every_method
+
+import pvi_dolfinx as pvi
+from pvi_dolfinx.scheme.clock import Stencil
+from pvi_dolfinx.scheme.system import System
+from pvi_dolfinx.solvers import ordering
+from pvi_dolfinx.solvers.correction import Correction
+from pvi_dolfinx.solvers.sliced import Sifted
+
+BETWEEN = pvi.ObstacleProblem(
+    source="30*sin(4*x + 3*y - t)", obstacle="-0.1 - 0.1*x^2", upper_obstacle=0.15, final_time=0.1
+)
+
+
+@pytest.fixture(autouse=True)
+def _thin_blocks(monkeypatch):
+    monkeypatch.setattr(ordering, "_BLOCK", 16)
+
+
+def first_step(D):
+    zeros = np.zeros(D.layout.size)
+    return System(BETWEEN, D).pose(Stencil(0.05, 20.0, zeros, np.zeros(1), np.ones(1)), zeros)
+
+
+def swept(problem, sifted, counts):
+    u, correction = np.zeros(len(problem.b)), Correction(sifted)
+    correction.begin(problem, u, problem.defect(u))
+    changes = [change for count in counts for change in correction.sweep(count, 1.5)[0]]
+    correction.apply()
+    return u, changes
+
+
+def turns(order, comm):
+    """The rows of all ranks: those before the last block, then phase by phase."""
+    places = order.places[: len(order.places) - len(order.layout.ghosts)]
+    phases = np.searchsorted(order.phases, places, side="right")
+    return np.lexsort([np.concatenate(comm.allgather(key)) for key in (places, phases)])
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.parametrize(("method", "mesh"), [("p1", "triangular:24"), ("hmm", "hexagonal:16")])
+def test_a_run_of_sweeps_is_projected_sor_row_by_row(method, mesh, comm):
+    problem = first_step(discretise(method, mesh))
+    A = problem.operator.matrix
+    sifted = Sifted(A)
+    assert len(sifted.order.blocks) >= 3
+    together, apart = (swept(problem, sifted, counts) for counts in ([7], [1] * 7))
+    np.testing.assert_array_equal(together[0], apart[0])
+    assert together[1] == apart[1]
+
+    columns = A.columns.global_indices()[A.rows.indices]
+    own = sp.csr_array((A.rows.data, columns, A.rows.indptr), (A.columns.owned, A.columns.total))
+    whole = sp.vstack(comm.allgather(own)).toarray()
+    b, lower, upper, ours = (
+        np.concatenate(comm.allgather(v))
+        for v in (problem.b, problem.lower, problem.upper, together[0])
+    )
+    u = np.zeros(len(b))
+    for i in np.tile(turns(sifted.order, comm), 7):
+        u[i] = min(max(u[i] + 1.5 * (b[i] - whole[i] @ u) / whole[i, i], lower[i]), upper[i])
+    np.testing.assert_allclose(ours, u, atol=1e-6)
+    for bound in (lower, upper):
+        assert (u == bound).any()
+        np.testing.assert_array_equal(ours == bound, u == bound)
+
+
+@every_method
+@pytest.mark.ranks(1, 3)
+def test_single_precision_costs_no_digits(method, comm):
+    D = discretise(method, "hexagonal:12")
+    ours, direct = (pvi.solve(BETWEEN, D, steps=4, solver=s) for s in ("snes", "monotone"))
+    assert not ours.history["newton_iterations"].any()
+    np.testing.assert_allclose(ours.values, direct.values, rtol=0, atol=1e-10)
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_change_on_one_rank_gives_a_new_defect(comm):
+    problem = first_step(discretise("p1", "triangular:8"))
+    u = np.zeros(len(problem.b))
+    before = problem.defect(u)
+    assert problem.defect(u.copy()) is before
+    if comm.rank == comm.size - 1:
+        u[-1] = 7
+    assert problem.defect(u).size == 7
+    np.testing.assert_array_equal(problem.defect(u).residual, replace(problem).defect(u).residual)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("options", [{}, {"snes_max_it": 99}], ids=["default", "newton"])
+def test_solvers_follow_a_matrix_that_changes_its_entries_and_pattern(options, comm):
+    """With lumped mass on a grid, only the cross term couples the ends of a diagonal."""
+    cross = "where(t > 0.05, 0.4, 0)"
+    problem = replace(BETWEEN, diffusion=[[1, cross], [cross, 1]])
+    D, times = discretise("p1-lumped", "triangular:16"), [0.001, 0.04, 0.045, 0.06, 0.1]
+    ours = pvi.solve(problem, D, times=times, petsc_options=options)
+    direct = pvi.solve(problem, D, times=times, solver="monotone")
+    np.testing.assert_allclose(ours.values, direct.values, rtol=0, atol=1e-10)
+    assert ours.history["newton_iterations"].max() <= (6 if options else 0)
