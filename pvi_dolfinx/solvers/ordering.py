@@ -45,10 +45,9 @@ class Ordering:
         coupling = rows[:, owned:].tocoo()
         layers, phases = _layers(rows, np.unique(coupling.row)), _phases(coupling, layout)
         last = int(layers.max(initial=0))
-        runs = last - layers + phases
-        colours = _colours(rows, runs)
+        colours = _colours(rows)
         shades = int(colours.max(initial=0)) + 1
-        groups = runs * shades + colours
+        groups = (last - layers + phases) * shades + colours
         order = np.argsort((groups.astype(np.int64) << 20) + _shapes(rows, groups), kind="stable")
 
         count = last + int(largest(layout.comm, phases)) + 1
@@ -82,12 +81,17 @@ def lengths(rows: sp.csr_array, places: Array, columns: Array, part: Part) -> Ar
     return result
 
 
-def _colours(rows: sp.csr_array, runs: Array) -> Array:
-    """Heavy rows choose first, which saves up to a third of the sweeps on distorted meshes."""
+def _colours(
+    rows: sp.csr_array,
+) -> Array:
+    """Heavy rows choose first, which saves up to a third of the sweeps on distorted meshes.
+
+    Blocks play no part, so that a regular mesh gets a regular pattern, which also saves some.
+    """
     weights = np.frexp(rows.diagonal())[1].astype(np.int16)
     turns = np.argsort(-weights, kind="stable").astype(np.int32)
-    colours, taken = np.full((2, len(runs) + 1), -1, dtype=np.int32)
-    kernels().paint(*csr(rows), runs, turns, colours, taken)
+    colours, taken = np.full((2, rows.shape[0] + 1), -1, dtype=np.int32)
+    kernels().paint(*csr(rows), turns, colours, taken)
     return colours[:-1]
 
 

@@ -9,6 +9,7 @@ from pvi_dolfinx.solvers.complementarity import Complementarity
 from pvi_dolfinx.solvers.correction import Correction
 
 _DEPTH = 10  # sweeps that run together, between global reductions
+_SPARE = 3  # sweeps
 _NOISE = 2e-6  # of single precision, relative to the size of a correction
 
 
@@ -26,40 +27,46 @@ class Relaxation:
         self.omega = 2 / (1 + math.sqrt(1 - (1 - 1 / stiffness) ** 2))
         self.cost = 9 * math.sqrt(stiffness)
         self._best, self._speed, self._factor = self.omega, 0.0, 1.0
+        self._multiple = 1.0  # the last sweep's change over the defect that it leaves, at least
 
     def run(
         self, correction: Correction, problem: Complementarity, u: Array, rtol: float
     ) -> tuple[bool, int]:
         """Improve `u` in place. Returns whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        while not (excess := problem.excess(defect := problem.defect(u), rtol)) <= 1:
+        defect = problem.defect(u)
+        while not (excess := problem.excess(defect, rtol)) <= 1:
             diverged = not excess < math.inf or (changes and changes[-1] > 1e3 * changes[0])
             if diverged or len(changes) > 5 * self.cost + 100:
                 self.cost = math.inf
                 return False, len(changes)
-            # A sweep's change is a multiple of the defect, which the last correction has shown.
-            multiple = min(max(changes[-1] / defect.value, 0.1), 2.0) if changes else 1.0
-            enough = multiple * max(1 / excess, correction.accuracy)
             correction.begin(problem, u, defect)
-            changes += [defect.value * change for change in self._sweep(correction, enough)]
+            changes += [defect.value * c for c in self._sweep(correction, self._multiple / excess)]
             correction.apply()
+            if (defect := problem.defect(u)).value > 0:
+                self._multiple = min(max(0.6 * changes[-1] / defect.value, 0.1), 3.0)
         if len(changes) > 9 and min(changes) > 0:
             self._learn(changes[4:])
             self.cost = (self.cost + len(changes)) / 2
         return True, len(changes)
 
-    def _sweep(self, correction: Correction, enough: float) -> list[float]:
-        """The changes in each sweep, until one is small enough or is lost in rounding."""
+    def _sweep(self, correction: Correction, wanted: float) -> list[float]:
+        """The changes in each sweep, until one is as small as wanted or is lost in rounding."""
         changes: list[float] = []
-        change, speed = 1.0, self._speed or 1.0
+        change, floor = 1.0, correction.accuracy
         while len(changes) < self.cost + 50:
-            count = min(max(math.ceil(math.log(change / enough) / speed), 1), _DEPTH)
-            more, size = correction.sweep(count, self.omega)
+            # A few sweeps beyond the floor may finish, and cost less than a new correction.
+            finishing = self._sweeps(floor / wanted) <= _SPARE
+            count = self._sweeps(change / (wanted if finishing else floor))
+            more, size = correction.sweep(min(max(count, 1), _DEPTH), self.omega)
             changes += more
-            change, enough = more[-1], max(enough, _NOISE * size / math.sqrt(2 - self.omega))
-            if not enough < change < 1e3 * changes[0]:
+            change, floor = more[-1], max(floor, _NOISE * size / math.sqrt(2 - self.omega))
+            if not max(wanted, floor) < change < 1e3 * changes[0]:
                 break
         return changes
+
+    def _sweeps(self, reduction: float) -> int:
+        return math.ceil(math.log(reduction) / (self._speed or 1.0))
 
     def _learn(self, changes: list[float]) -> None:
         """Scale 2 − ω on while that helps; when it does not, turn back with a shorter stride."""

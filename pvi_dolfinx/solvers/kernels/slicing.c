@@ -33,15 +33,13 @@ void peel(CSR, int seeds, int size, int *restrict queue, int *restrict layer) {
   }
 }
 
-/* Give coupled rows of one run different colours, greedily, in the order of `turns`.
+/* Give coupled rows different colours, greedily, in the order of `turns`.
  * `colour` and the work space `taken` hold -1 on entry. */
-void paint(CSR, const int *run, const int *turns, int *restrict colour, int *restrict taken) {
+void paint(CSR, const int *turns, int *restrict colour, int *restrict taken) {
   for (int turn = 0; turn < n; turn++) {
     int i = turns[turn];
-    for (int k = start[i]; k < start[i + 1]; k++) {
-      int j = column[k];
-      if (j < n && colour[j] >= 0 && run[j] == run[i]) taken[colour[j]] = i;
-    }
+    for (int k = start[i]; k < start[i + 1]; k++)
+      if (column[k] < n && colour[column[k]] >= 0) taken[colour[column[k]]] = i;
     for (colour[i] = 0; taken[colour[i]] == i;) colour[i]++;
   }
 }
