@@ -1,4 +1,4 @@
-"""The integrals of the gradient scheme, for any method. All are collective.
+"""The matrices of the gradient scheme, for any method. All are collective.
 
 A matrix here holds the contributions of this rank's cells alone, over owned and ghost unknowns.
 """
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.arrays import Array, compress
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed, rows
+from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.problem.field import Field
 
 DATA_DEGREE = 2  # of the rule for data that are not constant on cells
@@ -65,34 +65,6 @@ def diffusive(
             yield points, rows(np.repeat(index.reshape(-1, d), d, axis=0), values, len(index))
 
 
-def load(D: GradientDiscretisation, field: Field, t: float) -> Array:
-    """∫ f Π_D v over this rank's cells."""
-    result = np.zeros(D.layout.size)
-    for points, w in D.quadrature(DATA_DEGREE, gradient=False):
-        add_transposed(result, D.function(points), w.ravel() * field(points, t))
-    return result
-
-
-class Load:
-    """f ↦ ∫ f Π_D v over this rank's cells, with the rule kept for use on every step."""
-
-    def __init__(self, D: GradientDiscretisation) -> None:
-        x, hosts, self._blocks, self._size = [], [], [], D.layout.size
-        for points, w in D.quadrature(DATA_DEGREE, gradient=False):
-            x.append(points.x)
-            hosts.append(points.hosts)
-            used, test = _narrowed(scaled(D.function(points), w.ravel()))
-            self._blocks.append((used, test.T.tocsr()))
-        self._points = Points(D.mesh, np.concatenate(x), np.concatenate(hosts))
-
-    def __call__(self, field: Field, times: Array, weights: Array) -> Array:
-        values, result = field.mean(self._points, times, weights), np.zeros(self._size)
-        for used, test in self._blocks:
-            own, values = np.split(values, [test.shape[1]])
-            result[used] += test @ own
-        return result
-
-
 def gradient_values(D: GradientDiscretisation, u: Array, points: Points, per_piece: int) -> Array:
     """∇_D u at the points of a quadrature, of shape (points, d)."""
     stride = per_piece if D.gradient_degree == 0 else 1
@@ -116,7 +88,7 @@ def _summed(
     blocks, size = [], D.layout.size
     starts = np.zeros(size + 1, dtype=np.int64)
     for test, trial in terms:
-        used, left, right = _narrowed(test, trial)
+        used, left, right = narrowed(test, trial)
         block = left.T.tocsr() @ right
         starts[used + 1] += np.diff(block.indptr)
         blocks.append((used, block))
@@ -135,7 +107,7 @@ def _summed(
     return result
 
 
-def _narrowed(*matrices: sp.csr_array) -> tuple[Array, *tuple[sp.csr_array, ...]]:
+def narrowed(*matrices: sp.csr_array) -> tuple[Array, *tuple[sp.csr_array, ...]]:
     """Unknowns among which are all that the matrices touch, and the matrices over those."""
     indices = np.concatenate([m.indices for m in matrices])
     low, high = indices.min(initial=matrices[0].shape[1]), indices.max(initial=0)

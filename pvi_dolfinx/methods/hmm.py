@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from pvi_dolfinx.arrays import Array, dot, first_uses
 from pvi_dolfinx.mesh.points import Points, Quadrature, cone_quadrature
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, add_transposed, rows
-from pvi_dolfinx.methods.forms import diffusive, load
+from pvi_dolfinx.methods.forms import diffusive
+from pvi_dolfinx.methods.loads import load
 from pvi_dolfinx.parallel import number, offsets
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.stack import dolfinx

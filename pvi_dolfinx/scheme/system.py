@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import cell_centres
-from pvi_dolfinx.methods import forms
+from pvi_dolfinx.methods import forms, loads
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import collective, largest, reduce, total
 from pvi_dolfinx.problem.data import Formula
@@ -44,7 +44,7 @@ class System:
         self._coefficients = [field for key, field in problem.fields.items() if key in terms]
         self._coefficients += [field for field, _ in self.boundaries.transfers]
         self._cache: dict[str, tuple[Hashable, Any]] = {}
-        self._load: forms.Load | None = None
+        self._load: loads.Load | None = None
         self._warned = False
 
     @cached_property
@@ -136,8 +136,8 @@ class System:
                 value = source.mean(cell_centres(self.D.mesh)[:1], stencil.times, stencil.weights)
                 return self.D.weights * owned * value.sum()
             if source.stamp(0.0) == source.stamp(1.0) and self._load is None:
-                return forms.load(self.D, source, stencil.t)
-            self._load = self._load or forms.Load(self.D)
+                return loads.load(self.D, source, stencil.t)
+            self._load = self._load or loads.Load(self.D)
             return self._load(source, stencil.times, stencil.weights)
 
         return self._cached("F", tuple(source.stamp(t) for t in stencil.times[[0, -1]]), compute)
