@@ -112,6 +112,15 @@ class Layout:
         result._shared = [(rank, places[entries]) for rank, entries in self._shared]
         return result
 
+    def only(self, chosen: Array) -> Layout:
+        """The exchanges of the chosen entries alone, on which owners and ghosts must agree."""
+        result = copy(self)
+        result._ghosted, result._shared = (
+            [(rank, entries[chosen[entries]]) for rank, entries in routes if chosen[entries].any()]
+            for routes in (self._ghosted, self._shared)
+        )
+        return result
+
     def forward(self, x: Array) -> Array:
         """Copy owners' values to their ghosts, in place."""
         for entries, values in self._exchange(x, self._shared, self._ghosted):

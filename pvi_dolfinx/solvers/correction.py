@@ -60,6 +60,6 @@ class Correction:
         kernels().correct(*self._iterate, self._d)
 
     def _relax_last(self, omega: float, measures: int) -> None:
-        for relax in self._phases:
+        for relax, news in zip(self._phases, self._order.news, strict=True):
             relax(omega, measures)
-            self._order.layout.forward(self._d)
+            news.forward(self._d)

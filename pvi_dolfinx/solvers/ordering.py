@@ -38,6 +38,7 @@ class Ordering:
         layout: The layout of vectors in the new order.
         blocks: Where each block begins.
         phases: Where each phase begins, and `n`.
+        news: For each phase, the layout that exchanges its rows alone.
     """
 
     def __init__(self, rows: sp.csr_array, layout: Layout) -> None:
@@ -47,7 +48,7 @@ class Ordering:
         last = int(layers.max(initial=0))
         colours = _colours(rows)
         shades = int(colours.max(initial=0)) + 1
-        groups = (last - layers + phases) * shades + colours
+        groups = (last - layers + phases[:owned]) * shades + colours
         order = np.argsort((groups.astype(np.int64) << 20) + _shapes(rows, groups), kind="stable")
 
         count = last + int(largest(layout.comm, phases)) + 1
@@ -59,6 +60,9 @@ class Ordering:
         self.places[order] = np.arange(owned) + (np.cumsum(padding) - padding)[groups[order]]
         self._owned = self.places[:owned].astype(np.intp)
         self.layout = layout.moved(self.places, self.n)
+        self.news = [
+            layout.only(phases == k).moved(self.places, self.n) for k in range(count - last)
+        ]
 
     def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
         """A new vector with room for ghosts, holding the owned `values` in the new order."""
@@ -120,4 +124,4 @@ def _phases(coupling: sp.coo_array, layout: Layout) -> Array:
     rows, ghosts = coupling.row[earlier], layout.owned + coupling.col[earlier]
     while total(layout.comm, (phases[rows] <= layout.forward(phases)[ghosts]).sum()):
         np.maximum.at(phases, rows, phases[ghosts] + 1)
-    return phases[: layout.owned]
+    return phases
