@@ -18,6 +18,7 @@ from pathlib import Path
 from time import perf_counter, sleep
 from typing import Any
 
+import numpy as np
 from problems import CIRCLE, SPHERE
 
 import pvi_dolfinx as pvi
@@ -36,11 +37,11 @@ class Worker:
         )
         self.figures: dict[str, Any] = json.loads(self._process.stdout.readline())
 
-    def steps(self, count: int) -> float:
-        """The seconds that each of `count` steps takes, after one that fills the caches."""
+    def steps(self, count: int) -> list[float]:
+        """The seconds that each of `count` more steps takes."""
         print(count, file=self._process.stdin, flush=True)
         self.figures |= json.loads(self._process.stdout.readline())
-        return self.figures["step"]
+        return self.figures["seconds"]
 
     def finish(self) -> dict[str, Any]:
         self.steps(0)
@@ -79,10 +80,10 @@ def main(method: str, source: str, dim: str) -> None:
     next(steps)  # set-up includes assembly and the first step
     _tell(setup=perf_counter() - began, cells=D.mesh.cell_count, unknowns=D.unknowns)
     while count := _listen():
-        next(steps)
-        began = perf_counter()
-        integrals = [step.integral for step in islice(steps, count)]
-        _tell(step=(perf_counter() - began) / len(integrals), integral=integrals[-1])
+        marks = [perf_counter()]
+        for step in islice(steps, count):  # noqa: B007
+            marks.append(perf_counter())
+        _tell(seconds=np.diff(marks).tolist(), integral=step.integral)
     peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     ghosts = D.mesh.comm.allreduce(len(D.layout.ghosts), MPI.MAX)
     _tell(memory=int(peak) * 1024e-9, ghosts=ghosts, **_messages(steps))

@@ -13,7 +13,7 @@ from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.matrix import csr
 
 LANES = 8
-_BLOCK = 1 << 15  # rows, so that the blocks which a few sweeps have in hand stay in the cache
+_BLOCK = 1 << 14  # rows, so that the blocks which a few sweeps have in hand stay in the cache
 
 
 class Part(IntEnum):
