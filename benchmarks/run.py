@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -146,14 +147,27 @@ def ratios(pairs: list[list[float]], unit: str, falling: bool = False) -> str:
     )
 
 
+def turn(worker: Worker, count: int, skip: int) -> float:
+    return float(np.mean(worker.steps(count)[skip:]))
+
+
 def ranks() -> None:
+    """Two serial runs side by side show what the machine's second core is worth at the time.
+
+    Half of each turn is not timed: a virtual machine takes a second or two to wake a core fully.
+    """
     for method, mesh in (("p1", "triangular:724"), ("hmm", "hexagonal:340")):
-        workers = [Worker(n, method, mesh, 2) for n in (1, 2)]
-        turns = [[1e3 * worker.steps(10) for worker in workers] for _ in range(15)]
-        one, two = (worker.finish() for worker in workers)
+        workers, turns, controls = [Worker(n, method, mesh, 2) for n in (1, 2, 1, 1)], [], []
+        for _ in range(9):
+            turns.append([1e3 * turn(worker, 80, 40) for worker in workers[:2]])
+            with ThreadPoolExecutor() as pool:
+                slower = max(pool.map(lambda worker: 1e3 * turn(worker, 80, 40), workers[2:]))
+            controls.append([turns[-1][0], slower / 2])
+        one, two, *_ = (worker.finish() for worker in workers)
         assert abs(one["integral"] / two["integral"] - 1) < 1e-9
         case, what = f"{method.upper()}, {mesh}, dt = h²", f"2 ranks, {one['unknowns']} unknowns"
         report(case, what, ratios(turns, "ms", falling=True), "1.6")
+        report("", "two serial runs side by side", ratios(controls, "ms", falling=True))
         traffic = "{sweeps} sweeps, {exchanges} exchanges, {reductions} reductions"
         report("", f"a step, with {two['ghosts']} ghosts", traffic.format(**two))
 
@@ -167,7 +181,7 @@ def scaling() -> None:
         runs, turns = [], []
         for _ in range(3):
             workers = [Worker(1, method, f"{family}:{n}", dim) for n in sizes]
-            turns += [[worker.steps(3) for worker in workers] for _ in range(3)]
+            turns += [[turn(worker, 4, 1) for worker in workers] for _ in range(3)]
             runs.append([worker.finish() for worker in workers])
         setup, memory, cells = (
             [[run[key] for run in pair] for pair in runs] for key in ("setup", "memory", "cells")
