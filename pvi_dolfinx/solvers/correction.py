@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import reduce
+from pvi_dolfinx.parallel import Layout, reduce
 from pvi_dolfinx.solvers.complementarity import Complementarity, Defect
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.ordering import Part
@@ -28,11 +30,11 @@ class Correction:
         self._d = np.zeros(A.order.layout.size, dtype=np.float32)
         self._data = tuple(np.zeros((3, A.order.n), dtype=np.float32))  # right side and bounds
         arrays = (*A.slices(Part.OFF_DIAGONAL, self._weights), *self._data, self._d)
-        self._blocks, self._phases = (
+        blocks, phases = (
             [kernels().relax.bind(*run, *arrays) for run in pairwise(starts)]
             for starts in (A.order.blocks, A.order.phases)
         )
-        self._blocks.append(self._relax_last)
+        self._blocks = [*blocks, partial(_in_phases, phases, A.order.news, self._d)]
 
     def begin(self, problem: Complementarity, u: Array, defect: Defect) -> None:
         """Start from d = 0, for a `u` within the bounds."""
@@ -59,7 +61,11 @@ class Correction:
         """Add d to u, in place."""
         kernels().correct(*self._iterate, self._d)
 
-    def _relax_last(self, omega: float, measures: int) -> None:
-        for relax, news in zip(self._phases, self._order.news, strict=True):
-            relax(omega, measures)
-            news.forward(self._d)
+
+def _in_phases(
+    phases: list[Callable[..., None]], news: list[Layout], d: Array, omega: float, measures: int
+) -> None:
+    """Relax the last block. As a method it would make a cycle, and old matrices would linger."""
+    for relax, layout in zip(phases, news, strict=True):
+        relax(omega, measures)
+        layout.forward(d)

@@ -85,9 +85,7 @@ def lengths(rows: sp.csr_array, places: Array, columns: Array, part: Part) -> Ar
     return result
 
 
-def _colours(
-    rows: sp.csr_array,
-) -> Array:
+def _colours(rows: sp.csr_array) -> Array:
     """Heavy rows choose first, which saves up to a third of the sweeps on distorted meshes.
 
     Blocks play no part, so that a regular mesh gets a regular pattern, which also saves some.

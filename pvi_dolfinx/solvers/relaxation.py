@@ -9,7 +9,7 @@ from pvi_dolfinx.solvers.complementarity import Complementarity
 from pvi_dolfinx.solvers.correction import Correction
 
 _DEPTH = 10  # sweeps that run together, between global reductions
-_SPARE = 3  # sweeps
+_SPARE = 3  # sweeps that cost less than a new correction
 _NOISE = 2e-6  # of single precision, relative to the size of a correction
 
 
@@ -55,7 +55,7 @@ class Relaxation:
         changes: list[float] = []
         change, floor = 1.0, correction.accuracy
         while len(changes) < self.cost + 50:
-            # A few sweeps beyond the floor may finish, and cost less than a new correction.
+            # The floor is cautious, so a few sweeps beyond it may finish the step.
             finishing = self._sweeps(floor / wanted) <= _SPARE
             count = self._sweeps(change / (wanted if finishing else floor))
             more, size = correction.sweep(min(max(count, 1), _DEPTH), self.omega)

@@ -1,5 +1,6 @@
 """However they are ordered, stored and shared out, the sweeps are those of the textbook."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from pvi_dolfinx.scheme.clock import Stencil
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers import ordering
 from pvi_dolfinx.solvers.correction import Correction
+from pvi_dolfinx.solvers.matrix import Matrix
 from pvi_dolfinx.solvers.sliced import Sifted
 
 BETWEEN = pvi.ObstacleProblem(
@@ -103,3 +105,16 @@ def test_solvers_follow_a_matrix_that_changes_its_entries_and_pattern(options, c
     direct = pvi.solve(problem, D, times=times, solver="monotone")
     np.testing.assert_allclose(ours.values, direct.values, rtol=0, atol=1e-10)
     assert ours.history["newton_iterations"].max() <= (6 if options else 0)
+
+
+def test_old_matrices_are_freed_without_the_garbage_collector():
+    def alive():
+        return sum(type(thing) in (Correction, Matrix, Sifted) for thing in gc.get_objects())
+
+    D, times = discretise("p1", "triangular:8"), 0.1 * np.linspace(0, 1, 7) ** 2
+    gc.disable()
+    try:
+        counts = [alive() for _ in pvi.march(BETWEEN, D, times=times)]
+    finally:
+        gc.enable()
+    assert counts[-1] == counts[0]
