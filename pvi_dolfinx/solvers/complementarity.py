@@ -77,7 +77,7 @@ class Defect(NamedTuple):
 class Complementarity:
     """Find lower ≤ u ≤ upper with A u − b ≥ 0 where u < upper, and ≤ 0 where u > lower.
 
-    Vectors hold the owned entries. All methods are collective.
+    Only the owned entries of a vector count. All methods are collective.
 
     Attributes:
         previous: The solution of the step before, against whose defect tolerances are measured.

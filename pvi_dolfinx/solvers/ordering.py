@@ -31,6 +31,7 @@ class Ordering:
     The blocks are layers, each coupled only to the one before and the one after. The last holds
     all rows that are coupled to other ranks, and is cut into phases: no two ranks have coupled rows
     in the same phase. With ghosts updated after each phase, a parallel sweep is a true one.
+    Where the pattern is not symmetric, a row may see a value of another sweep, which does no harm.
 
     Attributes:
         n: The number of rows, padding included.

@@ -41,7 +41,7 @@ class Predictor:
         """An iterate that meets the tolerance, or else the best that it found. Collective."""
         if problem.operator is not self._operator:
             self._adopt(problem.operator)
-        work, converged, before = Work(), False, problem.initial.value
+        work, converged, best = Work(), False, problem.initial.value
         while not converged and min(self._relaxation.cost, self._cost) < math.inf:
             u = np.maximum(guess, problem.lower)
             np.minimum(u, problem.upper, out=u)
@@ -54,8 +54,10 @@ class Predictor:
                 cost = _SWEEPS_PER_CYCLE * cycles.inner_iterations
                 self._cost = (self._cost + cost) / 2 if converged else math.inf
                 work = work.plus(cycles)
-            if converged or problem.defect(u).value < before:
+            if converged:
                 guess = u
+            elif (defect := problem.defect(u).value) < best:
+                guess, best = u, defect
         return guess, work
 
     def _gradients(self, operator: Operator) -> Conjugate:

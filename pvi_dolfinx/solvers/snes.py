@@ -44,6 +44,7 @@ class Snes:
         self.predictor = Predictor() if all(k.startswith(_PASSIVE) for k in options.user) else None
         self.snes: Any = None
         self._defaults: dict[str, Any] = {}
+        self._copied: Operator | None = None
         self._objects: list[Any] = []
 
     def solve(self, problem: Complementarity, guess: Array, sides: Array) -> tuple[Array, Work]:
@@ -75,33 +76,39 @@ class Snes:
         )
 
     def _pose(self, problem: Complementarity) -> None:
-        """One SNES serves all steps, unless a new matrix calls for another linear solver."""
-        defaults = self.options.linear_defaults(problem.operator) | {
+        """One SNES serves all steps, unless a new matrix calls for another linear solver.
+
+        A user's options may make it keep a Jacobian, or use one before it asks for it. Under
+        those, each matrix gets a SNES of its own, and is handed over at once.
+        """
+        self._problem, operator = problem, problem.operator
+        defaults = self.options.linear_defaults(operator) | {
             "snes_vi_zero_tolerance": 0,
             "snes_linesearch_type": "basic",
             "snes_rtol": self.rtol,
             "snes_atol": 0,
             "snes_max_it": 10_000,
         }
-        if defaults != self._defaults:
-            self._set_up(problem.operator.matrix, defaults)
+        if defaults != self._defaults or (not self.predictor and operator is not self._copied):
+            self._set_up(operator.matrix, defaults)
         lower, upper = self._bounds
         np.maximum(problem.lower, PETSc.NINFINITY, out=lower.array)
         np.minimum(problem.upper, PETSc.INFINITY, out=upper.array)
-        self._problem = problem
 
     def _set_up(self, A: Matrix, defaults: dict[str, Any]) -> None:
         self.close()
         self._defaults, J = defaults, A.blank()
-        self._copied: Operator | None = None
+        self._copied = None
         F, self._x, *self._bounds = (J.createVecRight() for _ in range(4))
         self.snes = PETSc.SNES().create(A.columns.comm)
         self._objects = [self.snes, J, F, self._x, *self._bounds]
+        if not self.predictor:
+            self._fill(J)
         with self.options.applied(defaults):
             self.snes.setOptionsPrefix(self.options.prefix or None)
             self.snes.setType(_TYPE)
             self.snes.setFunction(self._function, F)
-            self.snes.setJacobian(self._jacobian, J)
+            self.snes.setJacobian(lambda *_: self._fill(J), J)
             self._bounds[1].set(1.0)
             self.snes.setVariableBounds(*self._bounds)
             self.snes.setFromOptions()
@@ -111,7 +118,7 @@ class Snes:
         problem = self._problem
         np.multiply(problem.defect(x.array_r).residual, problem.operator.scale, out=F.array)
 
-    def _jacobian(self, snes: Any, x: Any, J: Any, P: Any) -> None:
+    def _fill(self, J: Any) -> None:
         """PETSc gets its copy of a matrix only when a Newton step needs it."""
         if (operator := self._problem.operator) is not self._copied:
             operator.matrix.copy_to(J, operator.scale)

@@ -240,3 +240,25 @@ def test_extreme_contact_sets(method, route, comm):
     assert not contact(source=0).values.any()  # no gap, and no multiplier
     corner = contact(source="where(x < 0.2 and y < 0.2, 1, -9)")  # one rank is wholly in contact
     assert 0.8 < corner.contact_measure < 0.98
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_lag_jacobian": -2},
+        {"snes_lag_preconditioner": -2},
+        {"snes_fd_color": None},
+        {"snes_mf_operator": None},
+        {"snes_view": None},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_options_on_the_jacobian_meet_each_new_matrix(options, comm):
+    problem = pvi.ObstacleProblem(obstacle=-1, initial="(1 - x^2)*(1 - y^2)", source="t")
+    D, times = discretise("p1", "triangular:10"), [1e-5, 0.01, 0.1]
+    solution = pvi.solve(problem, D, times=times, petsc_options=options)
+    np.testing.assert_allclose(
+        solution.values, pvi.solve(problem, D, times=times).values, atol=1e-9
+    )
+    assert solution.history["newton_iterations"].max() <= 3
