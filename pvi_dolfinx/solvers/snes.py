@@ -71,9 +71,8 @@ class Snes:
         self._norms: set[float] = set()
         with self.options.applied(self._defaults):
             snes.solve(None, x)
-        return x.array_r.copy(), spent.plus(
-            Work(snes.its, snes.its, snes.getLinearSolveIterations())
-        )
+        work = Work(snes.its, snes.its, snes.getLinearSolveIterations())
+        return x.array_r.copy(), spent.plus(work)
 
     def _pose(self, problem: Complementarity) -> None:
         """One SNES serves all steps, unless a new matrix calls for another linear solver.

@@ -12,8 +12,10 @@ import pvi_dolfinx as pvi
 from pvi_dolfinx.scheme.clock import Stencil
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers import ordering
+from pvi_dolfinx.solvers.complementarity import Work
 from pvi_dolfinx.solvers.correction import Correction
 from pvi_dolfinx.solvers.matrix import Matrix
+from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.solvers.sliced import Sifted
 
 BETWEEN = pvi.ObstacleProblem(
@@ -105,6 +107,16 @@ def test_solvers_follow_a_matrix_that_changes_its_entries_and_pattern(options, c
     direct = pvi.solve(problem, D, times=times, solver="monotone")
     np.testing.assert_allclose(ours.values, direct.values, rtol=0, atol=1e-10)
     assert ours.history["newton_iterations"].max() <= (6 if options else 0)
+
+
+@pytest.mark.ranks(1, 2)
+def test_newton_gets_each_new_matrix_after_the_predictor(comm, monkeypatch):
+    """With the predictor idle, a stale Jacobian would need many Newton steps."""
+    monkeypatch.setattr(Predictor, "improve", lambda self, problem, u, rtol: (u, Work()))
+    cross = "where(t > 0.05, 0.4, 0)"
+    problem = pvi.ObstacleProblem(source="1 + x*t", diffusion=[[1, cross], [cross, 1]])
+    D, times = discretise("p1-lumped", "triangular:16"), [0.001, 0.04, 0.06, 0.1]
+    assert pvi.solve(problem, D, times=times).history["newton_iterations"][1:].tolist() == [1] * 4
 
 
 def test_old_matrices_are_freed_without_the_garbage_collector():
