@@ -25,8 +25,7 @@ class Correction:
 
     def __init__(self, A: Sifted) -> None:
         self.accuracy, self._order = A.accuracy, A.order
-        lost = A.sums - A.rows @ np.ones(A.rows.shape[1])
-        self._weights = 1 / (A.matrix.diagonal + lost)
+        self._weights = 1 / A.lumped_diagonal()
         self._d = np.zeros(A.order.layout.size, dtype=np.float32)
         self._data = tuple(np.zeros((3, A.order.n), dtype=np.float32))  # right side and bounds
         arrays = (*A.slices(Part.OFF_DIAGONAL, self._weights), *self._data, self._d)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -59,11 +60,14 @@ class Ordering:
         self.n, self.blocks, self.phases = starts[-1], starts[: last + 1], starts[last:]
         self.places = np.arange(self.n - owned, self.n + ghosts, dtype=np.int32)
         self.places[order] = np.arange(owned) + (np.cumsum(padding) - padding)[groups[order]]
-        self._owned = self.places[:owned].astype(np.intp)
         self.layout = layout.moved(self.places, self.n)
         self.news = [
             layout.only(phases == k).moved(self.places, self.n) for k in range(count - last)
         ]
+
+    @cached_property
+    def _owned(self) -> Array:
+        return self.places[: len(self.places) - len(self.layout.ghosts)].astype(np.intp)
 
     def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
         """A new vector with room for ghosts, holding the owned `values` in the new order."""

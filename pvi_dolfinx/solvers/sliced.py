@@ -24,17 +24,26 @@ class Sifted:
 
     Attributes:
         rows: What is left of the rows.
-        sums: The sums of the whole rows. A diagonal that keeps them makes up for what its row has
-            lost, so that smooth errors see no loss.
         accuracy: About its relative distance from the true matrix, once it is rounded.
     """
 
+    order: Ordering
+
     def __init__(self, A: Matrix, negligible: float = 0.0, before: Sifted | None = None) -> None:
-        self.matrix, self.sums = A, A.rows @ np.ones(A.columns.size)
+        self.matrix = A
         self.rows, dropped = _strong(A, negligible)
         self.accuracy = max(1e-6, 10 * dropped)
-        kept = before is not None and not total(A.columns.comm, not self._is_shaped_like(before))
-        self.order: Ordering = before.order if before and kept else Ordering(self.rows, A.columns)
+        if before is None or total(A.columns.comm, not self._is_shaped_like(before)):
+            self.order = Ordering(self.rows, A.columns)
+        else:
+            self.order = before.order
+
+    def lumped_diagonal(self) -> Array:
+        """The diagonal with what its row has lost, so that smooth errors see no loss."""
+        A = self.matrix
+        if self.rows is A.rows:
+            return A.diagonal
+        return A.diagonal + (_sums(A.rows) - _sums(self.rows))
 
     def slices(self, part: Part, factors: Array) -> Slices:
         return slices(self.rows, self.order.places, self.order.places, self.order.n, part, factors)
@@ -53,11 +62,12 @@ class Sliced:
         self.order = order = A.order
         self.n, self.layout = order.n, order.layout
         self.scale, self.accuracy = scale, A.accuracy
-        factors = np.full(len(A.sums), scale)
+        factors = np.full(A.rows.shape[0], scale)
         self.L, self.U = A.slices(Part.LOWER, factors), A.slices(Part.UPPER, factors)
+        # The diagonal keeps the sums of the whole rows, through rounding too.
         zeros, sums = np.zeros((2, self.n))
         kernels().multiply(self.n, *self.L, *self.U, zeros, order.vector(fill=1.0), sums)
-        self.diagonal = order.vector(scale * A.sums, fill=1.0)[: self.n] - sums
+        self.diagonal = order.vector(scale * _sums(A.matrix.rows), fill=1.0)[: self.n] - sums
 
 
 def slices(
@@ -74,9 +84,15 @@ def slices(
     return result
 
 
+def _sums(rows: sp.csr_array) -> Array:
+    return rows @ np.ones(rows.shape[1])
+
+
 def _strong(A: Matrix, share: float) -> tuple[sp.csr_array, float]:
     """The rows without their negligible entries, and the largest share that one of those has."""
     rows, comm = A.rows, A.columns.comm
+    if not share:
+        return rows, 0.0
     strong = np.ones(rows.nnz, dtype=bool)
     dropped = kernels().sift(*csr(rows), A.columns.forward(A.vector(A.diagonal)), share, strong)
     if total(comm, np.count_nonzero(strong) - 0.8 * rows.nnz) >= 0:

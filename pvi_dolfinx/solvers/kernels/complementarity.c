@@ -10,10 +10,9 @@ void defect(int n, const double *w, const double *lower, const double *upper, co
 #pragma omp simd reduction(max : worst, size) reduction(+ : poison)
   for (int i = 0; i < n; i++) {
     double below = lower[i] - x[i], above = upper[i] - x[i], step = -r[i] * w[i];
-    step = step < below ? below : step;
-    step = fabs(step > above ? above : step);
-    worst = step > worst ? step : worst;
-    size = fabs(x[i]) > size ? fabs(x[i]) : size;
+    step = fabs(CLIP(step, below, above));
+    worst = MAX(step, worst);
+    size = MAX(fabs(x[i]), size);
     poison += 0 * r[i];
   }
   result[0] = poison == 0 ? worst : INFINITY;
