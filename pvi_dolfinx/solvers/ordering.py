@@ -14,6 +14,7 @@ from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.matrix import csr
 
 LANES = 8
+_STRONG = 0.2  # of the strongest coupling in a row
 _BLOCK = 1 << 14  # rows, so that the blocks which a few sweeps have in hand stay in the cache
 
 
@@ -93,13 +94,18 @@ def lengths(rows: sp.csr_array, places: Array, columns: Array, part: Part) -> Ar
 def _colours(rows: sp.csr_array) -> Array:
     """Heavy rows choose first, which saves up to a third of the sweeps on distorted meshes.
 
-    Blocks play no part, so that a regular mesh gets a regular pattern, which also saves some.
+    Where the strong couplings form a chequerboard, as on a grid, one side goes before the other.
+    That saves up to a fifth, and a greedy choice alone does not find it on the part of a grid
+    that a rank has. Blocks play no part, since they would break the pattern.
     """
     weights = np.frexp(rows.diagonal())[1].astype(np.int16)
     turns = np.argsort(-weights, kind="stable").astype(np.int32)
     colours, taken = np.full((2, rows.shape[0] + 1), -1, dtype=np.int32)
-    kernels().paint(*csr(rows), turns, colours, taken)
-    return colours[:-1]
+    sides = np.full(len(turns), -1, dtype=np.int8)
+    if not kernels().halve(*csr(rows), _STRONG, np.empty_like(turns), sides):
+        sides[:] = 0
+    kernels().paint(*csr(rows), turns, sides, colours, taken)
+    return colours[:-1] + sides * (colours.max() + 1)
 
 
 def _shapes(rows: sp.csr_array, groups: Array) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cases import discretise, every_method
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.parallel import Layout
 from pvi_dolfinx.scheme.clock import Stencil
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers import ordering
@@ -17,6 +18,7 @@ from pvi_dolfinx.solvers.correction import Correction
 from pvi_dolfinx.solvers.matrix import Matrix
 from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.solvers.sliced import Sifted
+from pvi_dolfinx.stack import MPI
 
 BETWEEN = pvi.ObstacleProblem(
     source="30*sin(4*x + 3*y - t)", obstacle="-0.1 - 0.1*x^2", upper_obstacle=0.15, final_time=0.1
@@ -130,3 +132,21 @@ def test_old_matrices_are_freed_without_the_garbage_collector():
     finally:
         gc.enable()
     assert counts[-1] == counts[0]
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.parametrize("numbering", ["natural", "random"])
+def test_a_grid_is_swept_as_a_chequerboard_however_it_is_numbered(numbering, comm, monkeypatch):
+    """Each node comes before all its neighbours along the axes, or after them all."""
+    monkeypatch.setattr(ordering, "_BLOCK", 10**6)
+    D = discretise("p1", "triangular:24")
+    A, n = first_step(D).operator.matrix, D.layout.owned
+    shuffle = np.random.default_rng(0).permutation(n) if numbering == "random" else np.arange(n)
+    rows, x = A.rows[shuffle][:, shuffle], D.x[shuffle]
+    places = ordering.Ordering(rows, Layout(MPI.COMM_SELF, n, [])).places
+    i, j = rows.nonzero()
+    assert not ((i != j) & (places[i] // ordering.LANES == places[j] // ordering.LANES)).any()
+    along = np.isclose(x[i], x[j]).sum(axis=1) == 1
+    before, after = (i[along & (sign * places[i] < sign * places[j])] for sign in (1, -1))
+    assert len(before) > n
+    assert not np.intersect1d(before, after).size

@@ -33,13 +33,37 @@ void peel(CSR, int seeds, int size, int *restrict queue, int *restrict layer) {
   }
 }
 
-/* Give coupled rows different colours, greedily, in the order of `turns`.
+/* Put the rows on sides 0 and 1, so that each coupling of at least `share` of its row's strongest
+ * joins the two. Returns 0 if that cannot be done. `side` holds -1 on entry. */
+int halve(CSR, double share, int *restrict queue, signed char *restrict side) {
+  for (int head = 0, tail = 0, unseen = 0; head < n; head++) {
+    if (head == tail) {
+      while (side[unseen] >= 0) unseen++;
+      side[queue[tail++] = unseen] = 0;
+    }
+    int i = queue[head];
+    double strongest = 0;
+    for (int k = start[i]; k < start[i + 1]; k++)
+      if (column[k] != i) strongest = MAX(strongest, fabs(a[k]));
+    for (int k = start[i]; k < start[i + 1]; k++) {
+      int j = column[k];
+      if (j == i || j >= n || fabs(a[k]) < share * strongest) continue;
+      if (side[j] == side[i]) return 0;
+      if (side[j] < 0) side[queue[tail++] = j] = !side[i];
+    }
+  }
+  return 1;
+}
+
+/* Give coupled rows of one side different colours, greedily, in the order of `turns`.
  * `colour` and the work space `taken` hold -1 on entry. */
-void paint(CSR, const int *turns, int *restrict colour, int *restrict taken) {
+void paint(CSR, const int *turns, const signed char *side, int *restrict colour,
+           int *restrict taken) {
   for (int turn = 0; turn < n; turn++) {
     int i = turns[turn];
     for (int k = start[i]; k < start[i + 1]; k++)
-      if (column[k] < n && colour[column[k]] >= 0) taken[colour[column[k]]] = i;
+      if (column[k] < n && colour[column[k]] >= 0 && side[column[k]] == side[i])
+        taken[colour[column[k]]] = i;
     for (colour[i] = 0; taken[colour[i]] == i;) colour[i]++;
   }
 }
