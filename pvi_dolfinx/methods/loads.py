@@ -2,14 +2,33 @@
 
 from __future__ import annotations
 
+import ctypes
+
 import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.compiler import library
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed, rows
+from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.methods.forms import DATA_DEGREE, narrowed, scaled
+from pvi_dolfinx.parallel import collective
 from pvi_dolfinx.problem.field import Field
+
+# With the table's shape known to the compiler, the inner loops unroll.
+_LOOP = """
+void add(long n, const double (*restrict table)[{unknowns}], const int (*unknowns)[{unknowns}],
+         const double *measures, const double (*values)[{points}], double *restrict result) {{
+  for (long i = 0; i < n; i++)
+#pragma GCC unroll 10
+    for (int j = 0; j < {unknowns}; j++) {{
+      double sum = 0;
+#pragma GCC unroll 10
+      for (int k = 0; k < {points}; k++) sum += table[k][j] * values[i][k];
+      result[unknowns[i][j]] += measures[i] * sum;
+    }}
+}}
+"""
 
 
 def load(D: GradientDiscretisation, field: Field, t: float) -> Array:
@@ -24,37 +43,60 @@ class Load:
     """f ↦ ∫ f Π_D v over this rank's cells, with the rule kept for use on every step."""
 
     def __init__(self, D: GradientDiscretisation) -> None:
-        x, hosts, self._blocks, self._size = [], [], [], D.layout.size
+        x, hosts, self._size = [], [], D.layout.size
+        self._blocks: list[_Affine | _General] = []
         for points, w in D.quadrature(DATA_DEGREE, gradient=False):
             x.append(points.x)
             hosts.append(points.hosts)
-            table, rest = _factored(scaled(D.function(points), w.ravel()), w)
-            used, rest = narrowed(rest)
-            self._blocks.append((len(points), table, used, rest.T.tocsr()))
+            test = scaled(D.function(points), w.ravel())
+            with collective(D.mesh.comm):
+                self._blocks.append(_factored(test, w) or _General(test))
+        self._cuts = np.cumsum([len(h) for h in hosts[:-1]], dtype=int)
         self._points = Points(D.mesh, np.concatenate(x), np.concatenate(hosts))
 
     def __call__(self, field: Field, times: Array, weights: Array) -> Array:
-        values, result = field.mean(self._points, times, weights), np.zeros(self._size)
-        for count, table, used, rest in self._blocks:
-            own, values = values[:count], values[count:]
-            if table is not None:
-                own = (own.reshape(-1, len(table)) @ table).ravel()
-            result[used] += rest @ own
+        result = np.zeros(self._size)
+        field.stream(
+            self._points, self._cuts, times, weights, lambda k, f: self._blocks[k].add(f, result)
+        )
         return result
 
 
-def _factored(test: sp.csr_array, w: Array) -> tuple[Array | None, sp.csr_array]:
-    """A table that serves all pieces, and each piece's unknowns with its measure.
+class _General:
+    """The weighted values of the test functions at a block of points."""
 
-    There is one where the pieces are affine images of one another, and a step then reads a third
-    as much or less. Otherwise the result is None and `test` itself.
-    """
+    def __init__(self, test: sp.csr_array) -> None:
+        self._used, test = narrowed(test)
+        self._transpose = test.T.tocsr()
+
+    def add(self, values: Array, result: Array) -> None:
+        result[self._used] += self._transpose @ values
+
+
+class _Affine:
+    """The same as one table that serves all pieces, and each piece's unknowns and measure."""
+
+    def __init__(self, table: Array, unknowns: Array, measures: Array) -> None:
+        self._arrays = table, np.ascontiguousarray(unknowns, dtype=np.int32), measures
+        self._add = library(_LOOP.format(points=len(table), unknowns=table.shape[1])).add
+        self._add.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 5]
+
+    def add(self, values: Array, result: Array) -> None:
+        arrays = *self._arrays, np.ascontiguousarray(values, dtype=np.float64), result
+        self._add(len(self._arrays[-1]), *(a.ctypes.data for a in arrays))
+
+
+def _factored(test: sp.csr_array, w: Array) -> _Affine | None:
+    """There is a table where the pieces are affine images of one another."""
     sizes = np.diff(test.indptr)
-    if test.nnz and (sizes == sizes[0]).all():
-        columns, values = (a.reshape(*w.shape, -1) for a in (test.indices, test.data))
-        measures = w.sum(axis=1)
-        tables = values / measures[:, None, None]
-        if (columns == columns[:, :1]).all() and abs(tables - tables[0]).max() < 1e-14:
-            unknowns = columns[:, 0].reshape(-1, 1)
-            return tables[0].copy(), rows(unknowns, measures.repeat(sizes[0]), test.shape[1])
-    return None, test
+    if not test.nnz or (sizes != sizes[0]).any():
+        return None
+    columns, values = (a.reshape(len(w), -1) for a in (test.indices, test.data))
+    _, firsts, slots = np.unique(columns[0], return_index=True, return_inverse=True)
+    unknowns, measures = columns[:, firsts], w.sum(axis=1)
+    shares = values / measures[:, None]
+    if (columns != unknowns[:, slots]).any() or not abs(shares - shares[0]).max() < 1e-14:
+        return None
+    table = np.zeros((w.shape[1], len(firsts)))
+    np.add.at(table, (np.arange(len(slots)) // sizes[0], slots), shares[0])
+    return _Affine(table, unknowns, measures)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,21 +53,29 @@ class Datum(ABC):
 class Formula(Datum):
     def __init__(self, root: Node) -> None:
         self.root, self.constant = root, root.variables <= {"t"}
+        moving = "t" in root.variables and not self.constant
+        self._compilable = moving and len(root.tape) < _COMPILE_UP_TO
         self._kernels: dict[int, Kernel] = {}
 
     def __call__(self, points: Points, t: float) -> Array:
         return self.mean(points, np.array([t]), np.ones(1))
 
     def mean(self, points: Points, times: Array, weights: Array) -> Array:
-        x, dim = points.x, points.mesh.dim
+        with collective(points.mesh.comm) if self._compilable else nullcontext():
+            mean = self.sampler(points, times, weights)
+        return mean(points.x)
+
+    def sampler(self, points: Points, times: Array, weights: Array) -> Callable[[Array], Array]:
+        """`mean` as a function of coordinates. Not collective: compiling may fail on one rank."""
+        if self._compilable and len(points) >= _COMPILE_FROM:
+            if (dim := points.mesh.dim) not in self._kernels:
+                self._kernels[dim] = Kernel(self.root, dim)
+            return self._kernels[dim].at(times, weights)
         if "t" not in self.root.variables:
             times, weights = times[:1], np.ones(1)
-        elif not self.constant and len(self.root.tape) < _COMPILE_UP_TO:
-            with collective(points.mesh.comm):
-                if len(x) >= _COMPILE_FROM and dim not in self._kernels:
-                    self._kernels[dim] = Kernel(self.root, dim)
-            if len(x) >= _COMPILE_FROM:
-                return self._kernels[dim](x, times, weights)
+        return partial(self._interpreted, times, weights)
+
+    def _interpreted(self, times: Array, weights: Array, x: Array) -> Array:
         result = np.empty(len(x))
         for start in range(0, len(x), _CACHED):
             axes = dict(zip("xyz", [*x[start : start + _CACHED].T, 0.0, 0.0], strict=False))

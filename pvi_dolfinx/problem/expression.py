@@ -36,20 +36,25 @@ class Node:
     def variables(self) -> frozenset[str]:
         return frozenset(str(node.op) for node in self.tape if node.op in VARIABLES)
 
+    @cached_property
+    def _spent(self) -> list[set[Node]]:
+        """For each node of the tape, the arguments that no later one needs."""
+        last_use = {a: node for node in self.tape for a in node.args}
+        return [{a for a in node.args if last_use[a] is node} for node in self.tape]
+
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value, given those of the variables."""
-        last_use = {a: node for node in self.tape for a in node.args}
         known: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
-            for node in self.tape:
+            for node, spent in zip(self.tape, self._spent, strict=True):
                 if isinstance(node.op, float):
                     known[node] = node.op
                 elif node.args:
                     known[node] = OPERATIONS[node.op].apply(*(known[a] for a in node.args))
                 else:
                     known[node] = values[node.op]
-                for spent in {a for a in node.args if last_use[a] is node}:
-                    del known[spent]
+                for argument in spent:
+                    del known[argument]
         return known[self]
 
 

@@ -13,7 +13,7 @@ from pvi_dolfinx.arrays import Array, inverse
 from pvi_dolfinx.exceptions import InputError, naming, place
 from pvi_dolfinx.mesh.distributed import Mesh, matching
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.parallel import collective
+from pvi_dolfinx.parallel import collective, total
 from pvi_dolfinx.problem.data import ByTag, Datum, Formula, Stack, UserFunction
 from pvi_dolfinx.problem.expression import Node
 from pvi_dolfinx.problem.formula import BUILT_IN, parse
@@ -52,6 +52,27 @@ class Field:
             for t in times:  # name the very time
                 self(points, t)
             raise
+
+    def stream(
+        self, points: Points, cuts: Array, times: Array, weights: Array,
+        take: Callable[[int, Array], None],
+    ) -> None:  # fmt: skip
+        """Hand a scalar's `mean` to `take` in numbered runs, which `cuts` divide the points into.
+
+        A formula's values then never leave the cache. `take` must not communicate.
+        """
+        if not isinstance(self.datum, Formula):
+            for k, values in enumerate(np.split(self.mean(points, times, weights), cuts)):
+                take(k, values)
+            return
+        suspect = False
+        with naming(self.name), collective(points.mesh.comm), np.errstate(all="ignore"):
+            mean = self.datum.sampler(points, times, weights)
+            for k, x in enumerate(np.split(points.x, cuts)):
+                take(k, values := mean(x))
+                suspect |= not abs(values.sum()) < _HUGE
+        if total(points.mesh.comm, suspect):
+            self.mean(points, times, weights)  # names the fault
 
     def stamp(self, t: float) -> Hashable:
         return self.datum.stamp(t)

@@ -1,6 +1,7 @@
 """A formula compiled to one C loop, for data that are evaluated at many points on every step."""
 
 import ctypes
+from collections.abc import Callable
 
 import numpy as np
 
@@ -56,13 +57,16 @@ class Kernel:
         count, pointer = ctypes.c_long, ctypes.c_void_p
         self._mean.argtypes = [count, pointer, count, pointer, pointer, pointer]
 
-    def __call__(self, x: Array, times: Array, weights: Array) -> Array:
-        """The weighted sum over the times of the values at the points `x`, of shape (n, d)."""
-        x, weights = np.ascontiguousarray(x), np.array(weights, dtype=np.float64)
-        given, result = np.empty((len(times), len(self._given))), np.empty(len(x))
+    def at(self, times: Array, weights: Array) -> Callable[[Array], Array]:
+        """The weighted sum over the times, as a function of points of shape (n, d)."""
+        given, shares = np.empty((len(times), len(self._given))), np.array(weights, np.float64)
         for k, node in enumerate(self._given):
             given[:, k] = node({"t": times, "y": 0.0, "z": 0.0})
-        self._mean(
-            len(x), x.ctypes.data, len(times), *(a.ctypes.data for a in (given, weights, result))
-        )
-        return result
+
+        def mean(x: Array) -> Array:
+            x, result = np.ascontiguousarray(x), np.empty(len(x))
+            pointers = (a.ctypes.data for a in (given, shares, result))
+            self._mean(len(x), x.ctypes.data, len(times), *pointers)
+            return result
+
+        return mean

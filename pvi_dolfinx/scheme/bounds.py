@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class ConvexSet:
     def __init__(
         self, problem: ObstacleProblem, D: GradientDiscretisation, boundaries: Boundaries
     ) -> None:
-        self._D, self._signorini, self._fixed = D, boundaries.signorini, boundaries.fixed
+        self._D, self._signorini = D, boundaries.signorini
+        self._fixed = np.flatnonzero(boundaries.fixed)
         self._obstacles: list[tuple[Field, Nodes]] = []
         for key in ("obstacle", "upper_obstacle"):
             if key in problem.fields:
@@ -46,7 +48,7 @@ class ConvexSet:
 
     def __call__(self, t: float) -> Bounds:
         obstacles = self._tightest(
-            self._obstacles, t, *(np.full(len(self._fixed), v) for v in NO_BOUND.values())
+            self._obstacles, t, *(np.full(self._D.layout.size, v) for v in NO_BOUND.values())
         )
         lower, upper = self._tightest(self._signorini, t, *obstacles)
         if len({field.kind for field in self.fields}) == 2:
@@ -60,13 +62,15 @@ class ConvexSet:
             upper = np.maximum(lower, upper)
         return Bounds(lower, upper, *obstacles)
 
-    def admissible_data(self, g: Array, bounds: Bounds, t: float, *scales: Array) -> Array:
-        """The values `g` of the Dirichlet unknowns, which may miss the bounds by round-off."""
+    def admissible_data(
+        self, g: Array, bounds: Bounds, t: float, scales: Callable[[], tuple[Array, ...]]
+    ) -> Array:
+        """The Dirichlet values `g`, which may miss the bounds by round-off in the `scales` of u."""
         nearest = np.clip(g, bounds.lower[self._fixed], bounds.upper[self._fixed])
         if self._size(nearest - g) > 0:
-            miss = np.zeros(len(self._fixed))
+            miss = np.zeros(self._D.layout.size)
             miss[self._fixed] = abs(nearest - g)
-            size = max(map(self._size, (g, np.clip(0, bounds.lower, bounds.upper), *scales)))
+            size = max(map(self._size, (g, np.clip(0, bounds.lower, bounds.upper), *scales())))
             if worst := self._worst(miss, _ROUND_OFF * size + self._noise(*bounds[:2])):
                 raise InputError(
                     f"dirichlet: at x = {worst[1]}, t = {t:g} the boundary value is {worst[0]:g} "

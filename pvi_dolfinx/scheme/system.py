@@ -68,15 +68,16 @@ class System:
         operator = self._cached(
             "A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha)
         )
+        data = _stamp((field for field, _ in boundaries.dirichlet), t)
+        g = self._cached("g", data, lambda: boundaries.values(t)[self.fixed])
+        bounds, n, fixed = self.bounds(t), layout.owned, self._owned_fixed
         b = self._mass @ stencil.history if stencil.alpha else np.zeros(layout.size)
         b += self._source(stencil)
         if boundaries.fluxes:
             b += boundaries.load(stencil.times, stencil.weights)
-        data = _stamp((field for field, _ in boundaries.dirichlet), t)
-        g = self._cached("g", data, lambda: boundaries.values(t)[self.fixed])
-        bounds, n, fixed = self.bounds(t), layout.owned, self._owned_fixed
-        reach = b[:n] * operator.reciprocal * operator.stiffness
-        self._g = g = self.convex_set.admissible_data(g, bounds, t, previous, reach)
+        self._g = g = self.convex_set.admissible_data(
+            g, bounds, t, lambda: (previous, b[:n] * operator.reciprocal * operator.stiffness)
+        )
         self._fixed_load = b[self.fixed]
         b[self._lifted] -= self._lifting @ g
         b = layout.reverse(b)[:n]

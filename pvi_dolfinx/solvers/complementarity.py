@@ -73,6 +73,13 @@ class Defect(NamedTuple):
     residual: Array
 
 
+class Norms(NamedTuple):
+    """A `Defect` without its residual."""
+
+    value: float
+    size: float
+
+
 @dataclass(eq=False)
 class Complementarity:
     """Find lower ≤ u ≤ upper with A u − b ≥ 0 where u < upper, and ≤ 0 where u > lower.
@@ -89,21 +96,31 @@ class Complementarity:
     upper: Array
     previous: Array
     _last: tuple[Array, Defect] | None = field(default=None, init=False)
+    _initial: Norms | None = field(default=None, init=False)
 
     def defect(self, u: Array) -> Defect:
         """The predictor, SNES and the time loop all ask it of the last iterate, so that is kept."""
-        A, n, k = self.operator.matrix, len(self.b), kernels()
-        if self._last is None or total(A.columns.comm, k.differ(n, u, self._last[0]) != 0):
-            u, residual, norms = A.columns.forward(A.vector(u)), np.empty(n), np.zeros(2)
-            data = self.b, self.operator.reciprocal, self.lower, self.upper
-            k.residual(*csr(A.rows), *data, u, residual, norms)
-            value, size = reduce(A.columns.comm, norms, MPI.MAX).tolist()
-            self._last = u, Defect(value, size, residual)
+        comm, n = self.operator.matrix.columns.comm, len(self.b)
+        if self._last is None or total(comm, kernels().differ(n, u, self._last[0]) != 0):
+            return self.measure(u)
         return self._last[1]
 
-    @cached_property
-    def initial(self) -> Defect:
-        return self.defect(self.previous)
+    def measure(self, u: Array) -> Defect:
+        """`defect`, of a vector known to be new. The first pass measures `previous` too."""
+        A, self._last = self.operator.matrix, None
+        previous = None if self._initial else A.columns.forward(A.vector(self.previous))
+        u, residual, norms = A.columns.forward(A.vector(u)), np.empty(len(self.b)), np.zeros((2, 2))
+        data = self.b, self.operator.reciprocal, self.lower, self.upper
+        kernels().residual(*csr(A.rows), *data, u, previous, residual, norms)
+        (value, size), before = reduce(A.columns.comm, norms, MPI.MAX).tolist()
+        self._initial = self._initial or Norms(*before)
+        self._last = u, Defect(value, size, residual)
+        return self._last[1]
+
+    @property
+    def initial(self) -> Norms:
+        """The defect of `previous`."""
+        return self._initial or Norms(*self.measure(self.previous)[:2])
 
     @cached_property
     def _data_size(self) -> float:

@@ -41,7 +41,7 @@ class Predictor:
         """An iterate that meets the tolerance, or else the best that it found. Collective."""
         if problem.operator is not self._operator:
             self._adopt(problem.operator)
-        work, converged, best = Work(), False, problem.initial.value
+        work, converged, best = Work(), False, math.inf
         while not converged and min(self._relaxation.cost, self._cost) < math.inf:
             u = np.maximum(guess, problem.lower)
             np.minimum(u, problem.upper, out=u)
@@ -56,7 +56,7 @@ class Predictor:
                 work = work.plus(cycles)
             if converged:
                 guess = u
-            elif (defect := problem.defect(u).value) < best:
+            elif (defect := problem.defect(u).value) < min(best, problem.initial.value):
                 guess, best = u, defect
         return guess, work
 

@@ -34,7 +34,7 @@ class Relaxation:
     ) -> tuple[bool, int]:
         """Improve `u` in place. Returns whether it converged, and in how many sweeps."""
         changes: list[float] = []
-        defect = problem.defect(u)
+        defect = problem.measure(u)
         while not (excess := problem.excess(defect, rtol)) <= 1:
             diverged = not excess < math.inf or (changes and changes[-1] > 1e3 * changes[0])
             if diverged or len(changes) > 5 * self.cost + 100:
@@ -43,7 +43,7 @@ class Relaxation:
             correction.begin(problem, u, defect)
             changes += [defect.value * c for c in self._sweep(correction, self._multiple / excess)]
             correction.apply()
-            if (defect := problem.defect(u)).value > 0:
+            if (defect := problem.measure(u)).value > 0:
                 self._multiple = min(max(0.6 * changes[-1] / defect.value, 0.1), 3.0)
         if len(changes) > 9 and min(changes) > 0:
             self._learn(changes[4:])

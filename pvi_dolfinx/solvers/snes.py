@@ -45,6 +45,7 @@ class Snes:
         self.snes: Any = None
         self._defaults: dict[str, Any] = {}
         self._copied: Operator | None = None
+        self._box: tuple[Array | None, Array | None] = None, None
         self._objects: list[Any] = []
 
     def solve(self, problem: Complementarity, guess: Array, sides: Array) -> tuple[Array, Work]:
@@ -90,14 +91,15 @@ class Snes:
         }
         if defaults != self._defaults or (not self.predictor and operator is not self._copied):
             self._set_up(operator.matrix, defaults)
-        lower, upper = self._bounds
-        np.maximum(problem.lower, PETSc.NINFINITY, out=lower.array)
-        np.minimum(problem.upper, PETSc.INFINITY, out=upper.array)
+        if self._box[0] is not problem.lower or self._box[1] is not problem.upper:
+            self._box, (lower, upper) = (problem.lower, problem.upper), self._bounds
+            np.maximum(problem.lower, PETSc.NINFINITY, out=lower.array)
+            np.minimum(problem.upper, PETSc.INFINITY, out=upper.array)
 
     def _set_up(self, A: Matrix, defaults: dict[str, Any]) -> None:
         self.close()
         self._defaults, J = defaults, A.blank()
-        self._copied = None
+        self._copied, self._box = None, (None, None)
         F, self._x, *self._bounds = (J.createVecRight() for _ in range(4))
         self.snes = PETSc.SNES().create(A.columns.comm)
         self._objects = [self.snes, J, F, self._x, *self._bounds]

@@ -77,7 +77,7 @@ def test_derivatives_agree_with_differences(text):
 
 def test_compiled_formulas_agree_with_numpy():
     formula = parse(" + ".join(f"{i + 1}*({text})" for i, text in enumerate(_calls())))
-    compiled = Kernel(formula, 3)(POINTS, np.array([0.3, 0.6]), np.array([0.25, 0.75]))
+    compiled = Kernel(formula, 3).at(np.array([0.3, 0.6]), np.array([0.25, 0.75]))(POINTS)
     np.testing.assert_allclose(compiled, 0.25 * formula(AT) + 0.75 * formula(AT | {"t": 0.6}))
 
 

@@ -19,20 +19,27 @@ void defect(int n, const double *w, const double *lower, const double *upper, co
   result[1] = size;
 }
 
-/* r = A x - b, with the defect of each stretch of rows taken while that is in the cache. */
+/* r = A x - b, with the defect of each stretch of rows taken while that is in the cache.
+ * Unless y is null, its defect comes from the same pass, and goes to result[2] and result[3]. */
 void residual(CSR, const double *b, const double *w, const double *lower, const double *upper,
-              const double *x, double *restrict r, double *result) {
+              const double *x, const double *y, double *restrict r, double *result) {
+  double other[128];
   for (int first = 0; first < n; first += 128) {
-    int end = MIN(first + 128, n);
-    for (int i = first; i < end; i++) {
-      double sum = -b[i];
+    int count = MIN(128, n - first);
+    for (int i = first; i < first + count; i++) {
+      double sum = -b[i], of_y = sum;
       const double *later = a + start[i] + AHEAD;
       FETCH(later), FETCH(later + 8), FETCH(column + start[i] + AHEAD);
       if (i % 8 == 0) FETCH(w + i), FETCH(lower + i), FETCH(upper + i);
-      for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
-      r[i] = sum;
+      if (y)
+        for (int k = start[i]; k < start[i + 1]; k++)
+          sum += a[k] * x[column[k]], of_y += a[k] * y[column[k]];
+      else
+        for (int k = start[i]; k < start[i + 1]; k++) sum += a[k] * x[column[k]];
+      r[i] = sum, other[i - first] = of_y;
     }
-    defect(end - first, w + first, lower + first, upper + first, x + first, r + first, result);
+    defect(count, w + first, lower + first, upper + first, x + first, r + first, result);
+    if (y) defect(count, w + first, lower + first, upper + first, y + first, other, result + 2);
   }
 }
 
