@@ -10,6 +10,7 @@ from pvi_dolfinx.solvers.correction import Correction
 
 _DEPTH = 10  # sweeps that run together, between global reductions
 _SPARE = 3  # sweeps that cost less than a new correction
+_MARGIN = 0.6  # the share of the tolerance that sweeps aim for
 _NOISE = 2e-6  # of single precision, relative to the size of a correction
 
 
@@ -44,7 +45,7 @@ class Relaxation:
             changes += [defect.value * c for c in self._sweep(correction, self._multiple / excess)]
             correction.apply()
             if (defect := problem.measure(u)).value > 0:
-                self._multiple = min(max(0.6 * changes[-1] / defect.value, 0.1), 3.0)
+                self._multiple = min(max(_MARGIN * changes[-1] / defect.value, 0.1), 3.0)
         if len(changes) > 9 and min(changes) > 0:
             self._learn(changes[4:])
             self.cost = (self.cost + len(changes)) / 2
@@ -61,7 +62,9 @@ class Relaxation:
             more, size = correction.sweep(min(max(count, 1), _DEPTH), self.omega)
             changes += more
             change, floor = more[-1], max(floor, _NOISE * size / math.sqrt(2 - self.omega))
-            if not max(wanted, floor) < change < 1e3 * changes[0]:
+            falling = finishing and len(changes) > 1 and change < changes[-2] / 2
+            enough = min(floor, 0.9 * wanted / _MARGIN) if falling else floor
+            if not max(wanted, enough) < change < 1e3 * changes[0]:
                 break
         return changes
 
