@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cases import discretise, every_method
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.parallel import Layout
+from pvi_dolfinx.parallel import Layout, largest
 from pvi_dolfinx.scheme.clock import Stencil
 from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers import ordering
@@ -96,6 +96,18 @@ def test_a_change_on_one_rank_gives_a_new_defect(comm):
         u[-1] = 7
     assert problem.defect(u).size == 7
     np.testing.assert_array_equal(problem.defect(u).residual, replace(problem).defect(u).residual)
+
+
+@pytest.mark.ranks(1, 2)
+def test_two_defects_in_one_pass_are_those_of_the_definition(comm):
+    problem = first_step(discretise("p1", "triangular:20"))
+    A, n = problem.operator.matrix, len(problem.b)
+    u, previous = np.random.default_rng(comm.rank).uniform(-0.1, 0.1, (2, n))
+    problem = replace(problem, previous=previous)
+    for v, measured in ((u, problem.measure(u)), (previous, problem.initial)):
+        residual = A.rows @ A.columns.forward(A.vector(v)) - problem.b
+        moved = np.clip(v - residual / A.diagonal, problem.lower, problem.upper) - v
+        assert measured[:2] == pytest.approx((largest(comm, moved), largest(comm, v)), rel=1e-12)
 
 
 @pytest.mark.ranks(1, 2)

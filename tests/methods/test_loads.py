@@ -1,0 +1,43 @@
+"""The load that is kept for every step, with its compiled loops."""
+
+import numpy as np
+import pytest
+from cases import every_method
+
+import pvi_dolfinx as pvi
+from pvi_dolfinx.mesh import points
+from pvi_dolfinx.methods import METHODS, loads
+from pvi_dolfinx.problem import data
+from pvi_dolfinx.problem.field import Field
+
+TIMES, WEIGHTS = np.array([1.0, 3.0]), np.array([0.25, 0.75])
+
+
+@pytest.fixture(autouse=True, params=[1, 10**9], ids=["compiled", "interpreted"])
+def _in_small_blocks(request, monkeypatch):
+    monkeypatch.setattr(points, "_BLOCK", 100)
+    monkeypatch.setattr(data, "_COMPILE_FROM", request.param)
+
+
+def kept_load(D, source):
+    return loads.Load(D)(Field("source", source), TIMES, WEIGHTS)
+
+
+@every_method
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(("mesh", "dim"), [("kershaw:6", 2), ("triangular:3", 3)])
+def test_it_is_the_load_at_the_mean_time(method, mesh, dim, comm, monkeypatch):
+    D = METHODS[method](pvi.load_mesh(mesh, [[0] * dim, [1] * dim]))
+    expected = loads.load(D, Field("source", "t*(x + 3*y)"), 2.5)
+    assert comm.allreduce(expected.sum()) == pytest.approx(5, abs=1e-12)
+    for source in ("t*(x + 3*y)", lambda x, t: t * (x[0] + 3 * x[1])):
+        np.testing.assert_allclose(kept_load(D, source), expected, atol=1e-14)
+    monkeypatch.setattr(loads, "_factored", lambda test, w: None)
+    np.testing.assert_allclose(kept_load(D, "t*(x + 3*y)"), expected, atol=1e-14)
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_fault_in_one_corner_is_named_on_all_ranks(comm):
+    D = pvi.P1(pvi.load_mesh("triangular:8", [[0, 0], [1, 1]]))
+    with pytest.raises(pvi.InputError, match=r"source.*t = 3"):
+        kept_load(D, "sqrt(x + y - 0.1*(t - 1))")
