@@ -63,8 +63,7 @@ def from_dolfinx(
         warnings.warn("higher-order geometry is reduced to its corners", PviWarning, stacklevel=3)
     if curved or mesh.geometry.dim > d or mesh.geometry.x.dtype != np.float64:
         return host(comm.Dup(), part)  # the given mesh, and its communicator, may now be freed
-    own = np.arange(count, dtype=np.int32)
-    return Mesh(comm, mesh, part, own, own, subdivided=False)
+    return Mesh(comm, mesh, part, np.arange(count, dtype=np.int32), subdivided=False)
 
 
 def _keys(index_map: Any, local: Array) -> Array:

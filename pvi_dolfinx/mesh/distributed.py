@@ -12,11 +12,12 @@ import numpy as np
 from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import unknown
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
-from pvi_dolfinx.parallel import largest, number, offsets, reduce, total
-from pvi_dolfinx.stack import MPI, basix, dolfinx
+from pvi_dolfinx.parallel import Layout, largest, number, reduce, total
+from pvi_dolfinx.stack import MPI, basix, dolfinx, ufl
 
 Tag = str | int
 SIMPLICES = ("interval", "triangle", "tetrahedron")  # as Basix and DOLFINx name them
+_TAG = 30212  # of the messages by which an index map finds its neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +79,7 @@ class Mesh:
     dolfinx: Any
     part: Part
     parents: Array  # the cell of each owned host
-    hosts: Array  # the host of each piece of a cone if `subdivided`, else of each cell
-    subdivided: bool
+    subdivided: bool  # whether host k is piece k of the cones, or else cell k
 
     @property
     def polytopes(self) -> Polytopes:
@@ -128,9 +128,9 @@ class Mesh:
     def cone_hosts(self, cones: Array) -> Array:
         """A host for each cone, which touches both its apex and the centre of its face."""
         if not self.subdivided:
-            return self.hosts[self.polytopes.cells.rows[cones]]
+            return self.polytopes.cells.rows[cones]
         pieces = self.part.pieces(cones)
-        return self.hosts[pieces.values[pieces.offsets[:-1]]]
+        return pieces.values[pieces.offsets[:-1]].astype(np.int32)
 
     def tagged_cells(self, tag: Tag) -> Array:
         """Which of this rank's cells bear the tag."""
@@ -186,15 +186,25 @@ def host(comm: MPI.Comm, part: Part) -> Mesh:
         parents = np.arange(len(simplices), dtype=np.int32)
 
     layout, places = number(comm, keys, shared)
-    stay = dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(simplices), 1), comm.rank, np.int32))
-    hosted = dolfinx.mesh.create_mesh(
-        comm,
-        layout.global_indices()[places][simplices],
-        basix.ufl.element("Lagrange", SIMPLICES[d - 1], 1, shape=(d,)),
-        x[places < layout.owned],
-        partitioner=(lambda *_: stay) if comm.size > 1 else None,
+    placed = np.empty_like(x)
+    placed[places] = x
+    return Mesh(comm, _dolfinx_mesh(layout, placed, places[simplices]), part, parents, subdivided)
+
+
+def _dolfinx_mesh(layout: Layout, x: Array, simplices: Array) -> Any:
+    """A mesh of simplices and vertices that are already shared out and in a good order.
+
+    `create_mesh` would work both out again, which takes as long as all the rest of set-up.
+    """
+    comm, d, cpp = layout.comm, x.shape[1], dolfinx.cpp
+    element = basix.ufl.element("Lagrange", SIMPLICES[d - 1], 1, shape=(d,))
+    shape, owners = cpp.mesh.to_type(SIMPLICES[d - 1]), layout.owners.astype(np.int32)
+    vertices = dolfinx.common.IndexMap(comm, layout.owned, layout.ghosts, owners, _TAG)
+    cells = dolfinx.common.IndexMap(comm, len(simplices))
+    links = cpp.graph.AdjacencyList_int32(simplices)
+    topology = cpp.mesh.Topology(shape, vertices, cells, links, np.arange(*cells.local_range))
+    geometry = dolfinx.mesh.create_geometry(
+        vertices, simplices, dolfinx.fem.coordinate_element(shape, 1), x, layout.global_indices()
     )
-    order = hosted.topology.original_cell_index - offsets(comm, len(simplices))[comm.rank]
-    hosts = np.empty(len(order), dtype=np.int32)
-    hosts[order] = np.arange(len(order))
-    return Mesh(comm, hosted, part, parents[order], hosts, subdivided)
+    joined = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(joined, ufl.Mesh(element))

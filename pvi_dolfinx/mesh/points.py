@@ -123,10 +123,13 @@ def host_quadrature(mesh: Mesh, rule: Rule) -> Iterator[Quadrature]:
     affine = shapes.shape[2] == mesh.dim + 1
     for hosts in blocks(mesh, len(mesh.parents), len(w)):
         corners = host_corners(mesh, hosts)
-        volumes = inverse(jacobians(shapes[:, :1] if affine else shapes, corners[:, None]))[1]
-        x = (shapes[0] @ corners).reshape(-1, mesh.dim)
+        if affine:
+            volumes = simplex_measures(corners)[:, None] * factorial(mesh.dim)
+        else:
+            volumes = abs(inverse(jacobians(shapes, corners[:, None]))[1])
+        x = _combined(shapes[0], corners)
         points = Points(mesh, x, np.repeat(hosts, len(w)), None, np.tile(X, (len(hosts), 1)))
-        yield Quadrature(points, abs(volumes) * w)
+        yield Quadrature(points, volumes * w)
 
 
 def cone_pieces(mesh: Mesh, cones: Array) -> tuple[Array, Array, Array]:
@@ -137,7 +140,7 @@ def cone_pieces(mesh: Mesh, cones: Array) -> tuple[Array, Array, Array]:
     corners = np.concatenate([polytopes.vertices[bases], polytopes.centres[cells, None]], axis=1)
     fanned = bases[:, -1] < 0
     corners[fanned, -2] = polytopes.face_geometry.centres[polytopes.cells.values[cones[fanned]]]
-    return corners, cones, mesh.hosts[pieces.values if mesh.subdivided else cells]
+    return corners, cones, pieces.values.astype(np.int32) if mesh.subdivided else cells
 
 
 def cone_quadrature(mesh: Mesh, degree: int) -> Iterator[Quadrature]:
@@ -176,9 +179,15 @@ def simplex_measures(corners: Array) -> Array:
     return length(edges[:, 0]) if k else np.ones(len(corners))
 
 
+def _combined(shares: Array, corners: Array) -> Array:
+    """`shares @ corners` as a list of points, by one large product in place of many small ones."""
+    d = corners.shape[2]
+    return (corners.reshape(-1, shares.shape[1] * d) @ np.kron(shares.T, np.eye(d))).reshape(-1, d)
+
+
 def _on_simplices(mesh: Mesh, rule: Rule, corners: Array, cones: Array, hosts: Array) -> Quadrature:
     shares, w = rule
-    x = (shares @ corners).reshape(-1, mesh.dim)
+    x = _combined(shares, corners)
     points = Points(mesh, x, np.repeat(hosts, len(w)), np.repeat(cones, len(w)))
     return Quadrature(points, simplex_measures(corners)[:, None] * w)
 

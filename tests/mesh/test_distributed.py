@@ -6,7 +6,7 @@ from shared import ROOT, SQUARE
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.methods import METHODS
-from pvi_dolfinx.stack import MPI, dolfinx
+from pvi_dolfinx.stack import MPI, dolfinx, ufl
 
 
 @pytest.mark.ranks(2, 3)
@@ -87,3 +87,21 @@ def test_tags_of_dolfinx_meshes_and_gmsh_models(comm):
 def test_bad_sources(source, message):
     with pytest.raises(pvi.InputError, match=message):
         pvi.load_mesh(source)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_hosts_serve_dolfinx_as_any_mesh_does(dim, comm):
+    """Euler's formula, the divergence theorem, and a space with unknowns on the cuts' edges."""
+    source = "hexagonal:5" if dim == 2 else "cartesian:3"
+    hosts = pvi.load_mesh(source, [[0] * dim, [1] * dim]).simplicial().dolfinx
+    for k in range(dim):
+        hosts.topology.create_entities(k)
+    counts = [hosts.topology.index_map(k).size_global for k in range(dim + 1)]
+    assert sum(counts[::2]) - sum(counts[1::2]) == 1
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(hosts, ("Lagrange", 2)))
+    assert u.function_space.dofmap.index_map.size_global == counts[0] + counts[1]
+    u.interpolate(lambda x: x[0] ** 2 + x[0] * x[1])
+    u.x.scatter_forward()
+    outflow = dolfinx.fem.form(ufl.dot(ufl.grad(u), ufl.FacetNormal(hosts)) * ufl.ds)
+    assert comm.allreduce(dolfinx.fem.assemble_scalar(outflow)) == pytest.approx(2, abs=1e-12)
