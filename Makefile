@@ -9,7 +9,8 @@ demo: setup
 	  --plot results/demo.png --output results/demo.pvd --output-every 5
 
 test: setup
-	python3 -m pytest
+	python3 -m pytest -n 2 -m "not parallel"
+	python3 -m pytest -m parallel
 
 bench:
 	@scripts/setup.sh test,bench

@@ -24,7 +24,8 @@ OUTCOMES = {}
 
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("ranks"):
-        metafunc.parametrize("comm", marker.args, indirect=True, ids=lambda n: f"{n}-ranks")
+        counts = [pytest.param(n, marks=[pytest.mark.parallel] * (n > 1)) for n in marker.args]
+        metafunc.parametrize("comm", counts, indirect=True, ids=lambda n: f"{n}-ranks")
 
 
 def ranks_of(item):

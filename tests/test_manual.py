@@ -38,6 +38,7 @@ def test_readme(tmp_path):
     assert {"tent.png", "tent.pvd"} <= set(os.listdir(tmp_path))
 
 
+@pytest.mark.parallel
 def test_tutorial(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
     assert float(re.search(r"probes +(\S+)", printed)[1]) == pytest.approx(-0.1, abs=1e-3)

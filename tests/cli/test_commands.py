@@ -88,6 +88,7 @@ def test_study(capsys):
     assert "triangular:4" in capsys.readouterr().out
 
 
+@pytest.mark.parallel
 def test_paper(tmp_path):
     run = pvi_command(2, "paper", "--out", tmp_path, limit=400)
     assert run.returncode == 0, run.stderr
@@ -134,6 +135,7 @@ def test_bad_input_exits_with_2(arguments, message, capsys):
         ("source = 1", ["--petsc", "snes_max_it=0"], 1, "DIVERGED_MAX_IT"),
     ],
 )
+@pytest.mark.parallel
 def test_three_ranks_give_one_message(text, flags, status, message, tmp_path):
     (tmp_path / "p.toml").write_text(f'mesh = "triangular:12"\n{text}')
     run = pvi_command(3, "solve", "p.toml", *flags, cwd=tmp_path, limit=60)

@@ -144,6 +144,7 @@ def test_a_kill_while_writing_leaves_the_last_checkpoint_and_the_output(tmp_path
 
 
 @pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGINT), (2, signal.SIGTERM)])
+@pytest.mark.parallel
 def test_a_signal_saves_the_run(ranks, number, tmp_path):
     job = ["solve", "oscillating-circle", "--mesh", "hexagonal:6", "--steps", 1500, "--json"]
     saving = ["--checkpoint", "saved", "--checkpoint-every", 9999, "--output", "a.csv"]

@@ -126,6 +126,7 @@ with adios2.Stream(sys.argv[1], "r") as stream:
 
 
 @every_method
+@pytest.mark.parallel
 def test_vtx(method, tmp_path):
     """In processes of their own, since the reader brings its own build of ADIOS2."""
     (tmp_path / "p.toml").write_text(
