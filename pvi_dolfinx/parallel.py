@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviError
 from pvi_dolfinx.stack import MPI
 
+Routes = list[tuple[int, Array]]  # ranks, each with the entries that go to it or come from it
 _TAG = 30211
 
 
@@ -81,6 +83,23 @@ def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
     return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
 
 
+class Delivery(NamedTuple):
+    """Entries of `x` on their way from other ranks."""
+
+    x: Array
+    requests: list[MPI.Request]
+    parcels: list[tuple[Array, Array]]
+
+    def finish(self, op: np.ufunc | None = None) -> Array:
+        """Wait for them, and put them in place, or fold them in."""
+        x, requests, parcels = self
+        for request in requests:
+            request.Wait()
+        for entries, values in parcels:
+            x[entries] = values if op is None else op(x[entries], values)
+        return x
+
+
 class Layout:
     """How a vector is shared out: a rank holds the entries it owns, then its ghosts.
 
@@ -123,15 +142,19 @@ class Layout:
 
     def forward(self, x: Array) -> Array:
         """Copy owners' values to their ghosts, in place."""
-        for entries, values in self._exchange(x, self._shared, self._ghosted):
-            x[entries] = values
-        return x
+        return self.start_forward(x).finish()
+
+    def start_forward(self, x: Array) -> Delivery:
+        """Send owners' values. The ghosts change when the result is finished."""
+        return self._exchange(x, self._shared, self._ghosted)
+
+    @property
+    def longest_message(self) -> int:
+        return max((len(entries) for _, entries in self._shared + self._ghosted), default=0)
 
     def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Fold ghosts' values into their owners', in place."""
-        for entries, values in self._exchange(x, self._ghosted, self._shared):
-            x[entries] = op(x[entries], values)
-        return x
+        return self._exchange(x, self._ghosted, self._shared).finish(op)
 
     def combine(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Give owners and ghosts alike the folded value, in place."""
@@ -148,19 +171,17 @@ class Layout:
     def dot(self, x: Array, y: Array) -> float:
         return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
 
-    def _exchange(
-        self, x: Array, out: list[tuple[int, Array]], into: list[tuple[int, Array]]
-    ) -> list[tuple[Array, Array]]:
-        if not out and not into:
-            return []
-        received = [(entries, np.empty(len(entries), x.dtype)) for _, entries in into]
+    def _exchange(self, x: Array, out: Routes, into: Routes) -> Delivery:
+        comm, parcels = (
+            self.comm,
+            [(entries, np.empty(len(entries), x.dtype)) for _, entries in into],
+        )
         requests = [
-            self.comm.Irecv(buffer, rank, _TAG)
-            for (rank, _), (_, buffer) in zip(into, received, strict=True)
+            comm.Irecv(buffer, rank, _TAG)
+            for (rank, _), (_, buffer) in zip(into, parcels, strict=True)
         ]
-        requests += [self.comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
-        MPI.Request.Waitall(requests)
-        return received
+        requests += [comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
+        return Delivery(x, requests, parcels)
 
 
 def number(

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import Layout, reduce
+from pvi_dolfinx.parallel import Delivery, reduce
 from pvi_dolfinx.solvers.complementarity import Complementarity, Defect
 from pvi_dolfinx.solvers.kernels import kernels
-from pvi_dolfinx.solvers.ordering import Part
+from pvi_dolfinx.solvers.ordering import Ordering, Part
 from pvi_dolfinx.solvers.sliced import Sifted
 from pvi_dolfinx.stack import MPI
+
+_EAGER = 1000  # floats in a message that MPI libraries send without a handshake
 
 
 class Correction:
@@ -33,7 +34,8 @@ class Correction:
             [kernels().relax.bind(*run, *arrays) for run in pairwise(starts)]
             for starts in (A.order.blocks, A.order.phases)
         )
-        self._blocks = [*blocks, partial(_in_phases, phases, A.order.news, self._d)]
+        self._last = _LastBlock(phases, A.order, self._d)
+        self._blocks = [*blocks, self._last]
 
     def begin(self, problem: Complementarity, u: Array, defect: Defect) -> None:
         """Start from d = 0, for a `u` within the bounds."""
@@ -53,6 +55,7 @@ class Correction:
         for front in range(len(blocks) + count - 1):
             for k in range(max(0, front + 1 - len(blocks)), min(front + 1, count)):
                 blocks[front - k](omega, first + k * stride)
+        self._last.settle()
         changes, sizes = reduce(self._order.layout.comm, measures, MPI.MAX).T.tolist()
         return changes, sizes[-1]
 
@@ -61,10 +64,30 @@ class Correction:
         kernels().correct(*self._iterate, self._d)
 
 
-def _in_phases(
-    phases: list[Callable[..., None]], news: list[Layout], d: Array, omega: float, measures: int
-) -> None:
-    """Relax the last block. As a method it would make a cycle, and old matrices would linger."""
-    for relax, layout in zip(phases, news, strict=True):
-        relax(omega, measures)
-        layout.forward(d)
+class _LastBlock:
+    """Relaxes phase by phase, and waits for ghosts only when it has rows that may read them.
+
+    A rank that has sent its news goes on to other blocks while its neighbours answer. Long
+    messages are awaited at once, since MPI may move those only while both ends call it.
+    """
+
+    def __init__(self, phases: list[Callable[..., None]], order: Ordering, d: Array) -> None:
+        filled = (first < end for first, end in pairwise(order.phases))
+        long = (news.longest_message > _EAGER for news in order.news)
+        self._phases = list(zip(phases, filled, order.news, long, strict=True))
+        self._d = d
+        self._pending: list[Delivery] = []
+
+    def __call__(self, omega: float, measures: int) -> None:
+        for relax, filled, news, long in self._phases:
+            if filled:
+                self.settle()
+                relax(omega, measures)
+            self._pending.append(news.start_forward(self._d))
+            if long:
+                self.settle()
+
+    def settle(self) -> None:
+        for delivery in self._pending:
+            delivery.finish()
+        self._pending.clear()

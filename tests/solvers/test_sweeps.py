@@ -52,7 +52,9 @@ def turns(order, comm):
 
 @pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize(("method", "mesh"), [("p1", "triangular:24"), ("hmm", "hexagonal:16")])
-def test_a_run_of_sweeps_is_projected_sor_row_by_row(method, mesh, comm):
+@pytest.mark.parametrize("eager", [0, 15, 1000])
+def test_a_run_of_sweeps_is_projected_sor_row_by_row(method, mesh, eager, comm, monkeypatch):
+    monkeypatch.setattr("pvi_dolfinx.solvers.correction._EAGER", eager)
     problem = first_step(discretise(method, mesh))
     A = problem.operator.matrix
     sifted = Sifted(A)
