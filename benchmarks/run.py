@@ -3,6 +3,7 @@
 The answers must agree. Timings want an otherwise idle machine.
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -138,12 +139,16 @@ def large() -> None:
 
 
 def ratios(pairs: list[list[float]], unit: str, falling: bool = False) -> str:
-    """The medians of two measurements, and the median and range of the ratio within a pair."""
+    """The medians of two measurements, and the median of the ratio within a pair.
+
+    The brackets hold the true median about 95 times in 100, if pairs are independent.
+    """
     first, second = np.array(pairs).T
-    each = first / second if falling else second / first
+    each = np.sort(first / second if falling else second / first)
+    outside = max(math.ceil(len(each) / 2 - math.sqrt(len(each))) - 1, 0)
     return (
         f"{np.median(first):.3g} to {np.median(second):.3g} {unit}: "
-        f"{np.median(each):.3g}× ({each.min():.3g} to {each.max():.3g})"
+        f"{np.median(each):.3g}× ({each[outside]:.3g} to {each[-1 - outside]:.3g})"
     )
 
 
@@ -154,15 +159,17 @@ def turn(worker: Worker, count: int, skip: int) -> float:
 def ranks() -> None:
     """Two serial runs side by side show what the machine's second core is worth at the time.
 
-    Half of each turn is not timed: a virtual machine takes a second or two to wake a core fully.
+    They go just before the two ranks, since a virtual machine takes a second or two to wake a
+    core fully. Its cores also change speed from second to second, so the turns are many and short.
     """
     for method, mesh in (("p1", "triangular:724"), ("hmm", "hexagonal:340")):
         workers, turns, controls = [Worker(n, method, mesh, 2) for n in (1, 2, 1, 1)], [], []
-        for _ in range(9):
-            turns.append([1e3 * turn(worker, 80, 40) for worker in workers[:2]])
+        for _ in range(45):
+            alone = 1e3 * turn(workers[0], 30, 10)
             with ThreadPoolExecutor() as pool:
-                slower = max(pool.map(lambda worker: 1e3 * turn(worker, 80, 40), workers[2:]))
-            controls.append([turns[-1][0], slower / 2])
+                slower = max(pool.map(lambda worker: 1e3 * turn(worker, 30, 10), workers[2:]))
+            turns.append([alone, 1e3 * turn(workers[1], 30, 10)])
+            controls.append([alone, slower / 2])
         one, two, *_ = (worker.finish() for worker in workers)
         assert abs(one["integral"] / two["integral"] - 1) < 1e-9
         case, what = f"{method.upper()}, {mesh}, dt = h²", f"2 ranks, {one['unknowns']} unknowns"
@@ -179,7 +186,7 @@ def scaling() -> None:
         ("hmm", "triangular", (26, 56), 3),
     ):
         runs, turns = [], []
-        for _ in range(3):
+        for _ in range(5):
             workers = [Worker(1, method, f"{family}:{n}", dim) for n in sizes]
             turns += [[turn(worker, 4, 1) for worker in workers] for _ in range(3)]
             runs.append([worker.finish() for worker in workers])
