@@ -44,10 +44,15 @@ class Part:
 
     def pieces(self, cones: Array) -> Ragged:
         """The numbers of the simplices that the given cones are cut into."""
+        if self._pieces is None:
+            return Ragged.from_table(cones[:, None])
         return self._pieces.positions(cones)
 
     @cached_property
-    def _pieces(self) -> Ragged:
+    def _pieces(self) -> Ragged | None:
+        """None where every cone is a simplex already."""
+        if self.polytopes.faces.sizes.max(initial=0) <= 3:
+            return None
         sizes = self.polytopes.faces.sizes[self.polytopes.cells.values]
         return Ragged.from_sizes(np.where(sizes > 3, sizes, 1), np.zeros(0))
 

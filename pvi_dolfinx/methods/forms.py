@@ -84,26 +84,23 @@ def _extra(field: Field | None) -> int:
 def _summed(
     D: GradientDiscretisation, terms: Iterable[tuple[sp.csr_array, sp.csr_array]]
 ) -> sp.csr_array:
-    """Σ testᵀ trial. Each product is taken over the unknowns that its block touches."""
-    blocks, size = [], D.layout.size
-    starts = np.zeros(size + 1, dtype=np.int64)
+    """Σ testᵀ trial. Each product is taken over the unknowns that its block touches.
+
+    Their rows go into buffers that grow in place. A list of small arrays would leave a hole as
+    large as the matrix in the heap, which the process never gives back.
+    """
+    buffers, size = [bytearray() for _ in range(4)], D.layout.size
     for test, trial in terms:
         used, left, right = narrowed(test, trial)
-        block = left.T.tocsr() @ right
-        starts[used + 1] += np.diff(block.indptr)
-        blocks.append((used, block))
-    # Each row takes its shares from the blocks one after another; they are added up in place.
-    ends = np.cumsum(starts, out=starts)[:-1].copy()
-    values, columns = np.empty(starts[-1]), np.empty(starts[-1], dtype=np.int32)
-    while blocks:
-        used, block = blocks.pop()
-        sizes = np.diff(block.indptr)
-        places = np.repeat(ends[used] - block.indptr[:-1], sizes) + np.arange(block.nnz)
-        values[places], columns[places] = block.data, used[block.indices]
-        ends[used] += sizes
-    result = sp.csr_array((values, columns, starts.astype(np.int32)), (size, size))
-    result.sum_duplicates()
-    result.eliminate_zeros()
+        block, used = left.T.tocsr() @ right, used.astype(np.int32)
+        parts = used, np.diff(block.indptr).astype(np.int32), used[block.indices], block.data
+        for buffer, part in zip(buffers, parts, strict=True):
+            buffer += part.data
+    targets, sizes, columns = (np.frombuffer(buffer, np.int32) for buffer in buffers[:3])
+    starts = np.insert(np.cumsum(sizes, dtype=np.int32), 0, 0)
+    stacked = sp.csr_array((np.frombuffer(buffers[3]), columns, starts), (len(sizes), size))
+    result = rows(targets[:, None], np.ones(len(targets)), size).T.tocsr() @ stacked
+    result.sort_indices()
     return result
 
 
