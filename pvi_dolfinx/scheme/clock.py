@@ -101,6 +101,14 @@ class Clock:
         self.end = float(levels[-1])
         self.levels = levels if self.steady else _merged(levels, output_times)
 
+    @property
+    def uniform(self) -> bool:
+        """Whether all steps have the same α. BDF2's first does not."""
+        if self.steady:
+            return True
+        equal = np.ptp(np.diff(self.levels)) <= 8 * np.spacing(self.end)
+        return bool(equal) and self.order == 1 and self.tolerance is None
+
     def finished(self, state: State) -> bool:
         return state.index > 0 if self.steady else state.times[0] >= self.end * (1 - _SAME)
 

@@ -99,7 +99,8 @@ def march(
     options = Options(chosen("petsc_options", petsc_options), petsc_options_prefix)
     stepper = SOLVERS[name](options, STEADY_RTOL if clock.steady else RTOL)
     start = None if start is None else _continued(start, method, clock)
-    return _loop(System(problem, method), clock, stepper, start, include_initial, steady_tolerance)
+    system = System(problem, method, varies=not clock.uniform or steady_tolerance is not None)
+    return _loop(system, clock, stepper, start, include_initial, steady_tolerance)
 
 
 def check_arguments(problem: object, method: object) -> None:

@@ -31,10 +31,15 @@ class IndefiniteError(InputError):
 
 
 class System:
-    """(α M + K) u − M (history) − F, with Dirichlet unknowns eliminated. All is collective."""
+    """(α M + K) u − M (history) − F, with Dirichlet unknowns eliminated. All is collective.
 
-    def __init__(self, problem: ObstacleProblem, D: GradientDiscretisation) -> None:
-        self.problem, self.D = problem, D
+    K is as large as the step's matrix, so it is kept beside that only if α `varies`.
+    """
+
+    def __init__(
+        self, problem: ObstacleProblem, D: GradientDiscretisation, varies: bool = True
+    ) -> None:
+        self.problem, self.D, self._varies = problem, D, varies
         self.boundaries = Boundaries(problem, D)
         self.convex_set = ConvexSet(problem, D, self.boundaries)
         self.fixed = np.flatnonzero(self.boundaries.fixed)
@@ -63,15 +68,14 @@ class System:
     def pose(self, stencil: Stencil, previous: Array) -> Complementarity:
         """The problem for the new level."""
         t, layout, boundaries = stencil.t, self.D.layout, self.boundaries
-        stamp = _stamp(self._coefficients, t)
-        K = self._cached("K", stamp, lambda: self._spatial(t, steady=stencil.alpha == 0))
+        stamp, alpha = _stamp(self._coefficients, t), stencil.alpha
         operator = self._cached(
-            "A", (stamp, stencil.alpha), lambda: self._eliminate(K, stencil.alpha)
+            "A", (stamp, alpha), lambda: self._eliminate(self._whole(stamp, t, alpha))
         )
         data = _stamp((field for field, _ in boundaries.dirichlet), t)
         g = self._cached("g", data, lambda: boundaries.values(t)[self.fixed])
         bounds, n, fixed = self.bounds(t), layout.owned, self._owned_fixed
-        b = self._mass @ stencil.history if stencil.alpha else np.zeros(layout.size)
+        b = self._mass @ stencil.history if alpha else np.zeros(layout.size)
         b += self._source(stencil)
         if boundaries.fluxes:
             b += boundaries.load(stencil.times, stencil.weights)
@@ -160,9 +164,15 @@ class System:
             )
         return K + absorbing if absorbing.nnz else K
 
-    def _eliminate(self, K: sp.csr_array, alpha: float) -> Operator:
+    def _whole(self, stamp: Hashable, t: float, alpha: float) -> sp.csr_array:
+        """α M + K, as a new matrix."""
+        K = self._cached("K", stamp, lambda: self._spatial(t, steady=alpha == 0))
+        if not self._varies:
+            del self._cache["K"]
+        return K + alpha * self._mass if alpha else K.copy()
+
+    def _eliminate(self, A: sp.csr_array) -> Operator:
         D, fixed = self.D, self.boundaries.fixed
-        A = K + alpha * self._mass if alpha else K.copy()
         trace, content = reduce(D.mesh.comm, [A.trace(), A.data.sum()])
         self._fixed_rows, columns = A[self.fixed], A[:, self.fixed]
         self._lifted = np.flatnonzero(np.diff(columns.indptr))

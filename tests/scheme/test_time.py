@@ -1,9 +1,12 @@
+import weakref
+
 import numpy as np
 import pytest
 from cases import discretise, every_method, slope
 from shared import LINE
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.methods import forms
 
 INSULATED = pvi.Boundary("x < 9", flux=0)
 # Linear in space, so that all the error is that of time.
@@ -131,3 +134,31 @@ def test_a_quiet_start_is_no_steady_state():
     )
     assert solution.t < 20
     assert pvi.probe(solution, 0) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "kept"),
+    [
+        ({"steps": 49}, False),
+        ({"steps": 4, "output_times": [0.5]}, False),
+        ({"steps": 4, "output_times": [0.6]}, True),
+        ({"steps": 4, "time_scheme": "bdf2"}, True),
+        ({"steps": 4, "steady_tolerance": 1e-3}, True),
+        ({"times": [0.1, 0.3, 1]}, True),
+        ({"tolerance": 1e-2}, True),
+    ],
+    ids=str,
+)
+def test_the_stiffness_is_assembled_once_and_kept_only_for_unequal_steps(
+    options, kept, monkeypatch
+):
+    made, stiffness = [], forms.stiffness
+
+    def watched(*arguments):
+        made.append(weakref.ref(K := stiffness(*arguments)))
+        return K
+
+    monkeypatch.setattr(forms, "stiffness", watched)
+    problem = pvi.ObstacleProblem(source=1, obstacle=0, final_time=1)
+    for _ in pvi.march(problem, discretise("hmm", "hexagonal:4"), **options):
+        assert [K() is not None for K in made] == [kept]
