@@ -67,10 +67,11 @@ def _listen() -> int:
 def _messages(steps: Iterator[pvi.Step]) -> dict[str, int]:
     """What one more step takes."""
     calls: Counter[str] = Counter()
-    sys.setprofile(lambda frame, event, _: event == "call" and calls.update([frame.f_code.co_name]))
+    sys.setprofile(lambda at, event, _: event == "call" and calls.update([at.f_code.co_qualname]))
     sweeps = next(steps).statistics.inner_iterations
     sys.setprofile(None)
-    return {"sweeps": sweeps, "exchanges": calls["_exchange"], "reductions": calls["reduce"]}
+    exchanges = calls["Layout._exchange"] + calls["Channel.start"]
+    return {"sweeps": sweeps, "exchanges": exchanges, "reductions": calls["reduce"]}
 
 
 def main(method: str, source: str, dim: str) -> None:

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
-from typing import NamedTuple
 
 import numpy as np
 
@@ -83,23 +82,6 @@ def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
     return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
 
 
-class Delivery(NamedTuple):
-    """Entries of `x` on their way from other ranks."""
-
-    x: Array
-    requests: list[MPI.Request]
-    parcels: list[tuple[Array, Array]]
-
-    def finish(self, op: np.ufunc | None = None) -> Array:
-        """Wait for them, and put them in place, or fold them in."""
-        x, requests, parcels = self
-        for request in requests:
-            request.Wait()
-        for entries, values in parcels:
-            x[entries] = values if op is None else op(x[entries], values)
-        return x
-
-
 class Layout:
     """How a vector is shared out: a rank holds the entries it owns, then its ghosts.
 
@@ -142,19 +124,15 @@ class Layout:
 
     def forward(self, x: Array) -> Array:
         """Copy owners' values to their ghosts, in place."""
-        return self.start_forward(x).finish()
-
-    def start_forward(self, x: Array) -> Delivery:
-        """Send owners' values. The ghosts change when the result is finished."""
         return self._exchange(x, self._shared, self._ghosted)
 
-    @property
-    def longest_message(self) -> int:
-        return max((len(entries) for _, entries in self._shared + self._ghosted), default=0)
+    def channel(self, x: Array) -> Channel:
+        """`forward` for a vector that needs it very often."""
+        return Channel(self.comm, x, self._shared, self._ghosted)
 
     def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Fold ghosts' values into their owners', in place."""
-        return self._exchange(x, self._ghosted, self._shared).finish(op)
+        return self._exchange(x, self._ghosted, self._shared, op)
 
     def combine(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Give owners and ghosts alike the folded value, in place."""
@@ -171,17 +149,45 @@ class Layout:
     def dot(self, x: Array, y: Array) -> float:
         return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
 
-    def _exchange(self, x: Array, out: Routes, into: Routes) -> Delivery:
-        comm, parcels = (
-            self.comm,
-            [(entries, np.empty(len(entries), x.dtype)) for _, entries in into],
-        )
-        requests = [
-            comm.Irecv(buffer, rank, _TAG)
-            for (rank, _), (_, buffer) in zip(into, parcels, strict=True)
-        ]
-        requests += [comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
-        return Delivery(x, requests, parcels)
+    def _exchange(self, x: Array, out: Routes, into: Routes, op: np.ufunc | None = None) -> Array:
+        parcels = [(rank, entries, np.empty(len(entries), x.dtype)) for rank, entries in into]
+        requests = [self.comm.Irecv(values, rank, _TAG) for rank, _, values in parcels]
+        requests += [self.comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
+        for request in requests:
+            request.Wait()
+        for _, entries, values in parcels:
+            x[entries] = values if op is None else op(x[entries], values)
+        return x
+
+
+class Channel:
+    """An exchange that keeps its buffers, and can run beside other work.
+
+    Its requests are not persistent, since MPICH complains of those that are left at exit.
+
+    Attributes:
+        longest: The entries in its longest message.
+    """
+
+    def __init__(self, comm: MPI.Comm, x: Array, out: Routes, into: Routes) -> None:
+        self._comm, self._x = comm, x
+        self._out = [(rank, entries.astype(np.intp)) for rank, entries in out]
+        self._into = [(rank, e.astype(np.intp), np.empty(len(e), x.dtype)) for rank, e in into]
+        self._requests: list[MPI.Request] = []
+        self.longest = max((len(entries) for _, entries in out + into), default=0)
+
+    def start(self) -> None:
+        for rank, _, values in self._into:
+            self._requests.append(self._comm.Irecv(values, rank, _TAG))
+        for rank, entries in self._out:
+            self._requests.append(self._comm.Isend(self._x[entries], rank, _TAG))
+
+    def finish(self) -> None:
+        """Wait, and put the ghosts in place. It must come before the next `start`."""
+        while self._requests:
+            self._requests.pop().Wait()
+        for _, entries, values in self._into:
+            self._x[entries] = values
 
 
 def number(

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import Delivery, reduce
+from pvi_dolfinx.parallel import Channel, reduce
 from pvi_dolfinx.solvers.complementarity import Complementarity, Defect
 from pvi_dolfinx.solvers.kernels import kernels
 from pvi_dolfinx.solvers.ordering import Ordering, Part
@@ -73,21 +73,21 @@ class _LastBlock:
 
     def __init__(self, phases: list[Callable[..., None]], order: Ordering, d: Array) -> None:
         filled = (first < end for first, end in pairwise(order.phases))
-        long = (news.longest_message > _EAGER for news in order.news)
-        self._phases = list(zip(phases, filled, order.news, long, strict=True))
-        self._d = d
-        self._pending: list[Delivery] = []
+        channels = (news.channel(d) for news in order.news)
+        self._phases = list(zip(phases, filled, channels, strict=True))
+        self._pending: list[Channel] = []
 
     def __call__(self, omega: float, measures: int) -> None:
-        for relax, filled, news, long in self._phases:
+        for relax, filled, channel in self._phases:
             if filled:
                 self.settle()
                 relax(omega, measures)
-            self._pending.append(news.start_forward(self._d))
-            if long:
+            channel.start()
+            self._pending.append(channel)
+            if channel.longest > _EAGER:
                 self.settle()
 
     def settle(self) -> None:
-        for delivery in self._pending:
-            delivery.finish()
+        for channel in self._pending:
+            channel.finish()
         self._pending.clear()

@@ -15,7 +15,7 @@ from pvi_dolfinx.solvers.matrix import csr
 
 LANES = 8
 _STRONG = 0.2  # of the strongest coupling in a row
-_BLOCK = 1 << 14  # rows, so that the blocks which a few sweeps have in hand stay in the cache
+_BLOCK = 1 << 15  # rows, so that the blocks which a few sweeps have in hand stay in the cache
 
 
 class Part(IntEnum):
