@@ -1,6 +1,7 @@
 """Each case beside its baselines, in one run: `make bench`, or `make bench CASES="p1 cold"`.
 
-The answers must agree. Timings want an otherwise idle machine.
+The answers must agree. Timings want an otherwise idle machine, so each case ends with the share of
+its time that a virtual machine's host gave to others.
 """
 
 import math
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
@@ -148,7 +150,7 @@ def ratios(pairs: list[list[float]], unit: str, falling: bool = False) -> str:
     outside = max(math.ceil(len(each) / 2 - math.sqrt(len(each))) - 1, 0)
     return (
         f"{np.median(first):.3g} to {np.median(second):.3g} {unit}: "
-        f"{np.median(each):.3g}× ({each[outside]:.3g} to {each[-1 - outside]:.3g})"
+        f"{np.median(each):.2f}× ({each[outside]:.2f} to {each[-1 - outside]:.2f})"
     )
 
 
@@ -200,13 +202,16 @@ def scaling() -> None:
 
 
 def start() -> None:
-    for command, target in (("solve tent", "2"), ("--help", "0.3")):
-        best = np.inf
-        for _ in range(5):
-            began = perf_counter()
-            subprocess.run(["pvi", *command.split()], capture_output=True, check=True)
-            best = min(best, perf_counter() - began)
-        report(f"pvi {command}", "", f"{best:.2f} s", target)
+    """The first run warms the caches: Python's bytecode too, which an environment may turn off."""
+    with TemporaryDirectory() as cache:
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        for command, target in (("solve tent", "2"), ("--help", "0.3")):
+            best = np.inf
+            for _ in range(5):
+                began = perf_counter()
+                subprocess.run(["pvi", *command.split()], capture_output=True, check=True, env=env)
+                best = min(best, perf_counter() - began)
+            report(f"pvi {command}", "", f"{best:.2f} s", target)
 
 
 def put() -> None:
@@ -219,10 +224,21 @@ def put() -> None:
         report("American put to 1e-4", name, f"{seconds:.3f} s, on {grid}")
 
 
+def ticks() -> np.ndarray:
+    """The processor time that the host has withheld so far, and all that was asked of it."""
+    user, nice, system, _, _, irq, softirq, stolen = map(
+        int, Path("/proc/stat").read_text().split()[1:9]
+    )
+    return np.array([stolen, user + nice + system + irq + softirq + stolen])
+
+
 CASES = {
     case.__name__: case for case in (p1, hmm, kershaw, cold, large, ranks, scaling, start, put)
 }
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
+        before = ticks()
         CASES[name]()
+        stolen, asked = ticks() - before
+        report("", "withheld by the host", f"{stolen / max(asked, 1):.1%}")
