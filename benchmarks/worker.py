@@ -70,8 +70,7 @@ def _messages(steps: Iterator[pvi.Step]) -> dict[str, int]:
     sys.setprofile(lambda at, event, _: event == "call" and calls.update([at.f_code.co_qualname]))
     sweeps = next(steps).statistics.inner_iterations
     sys.setprofile(None)
-    exchanges = calls["Layout._exchange"] + calls["Channel.start"]
-    return {"sweeps": sweeps, "exchanges": exchanges, "reductions": calls["reduce"]}
+    return {"sweeps": sweeps, "exchanges": calls["Channel.start"], "reductions": calls["reduce"]}
 
 
 def main(method: str, source: str, dim: str) -> None:

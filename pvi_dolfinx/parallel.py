@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -124,15 +125,15 @@ class Layout:
 
     def forward(self, x: Array) -> Array:
         """Copy owners' values to their ghosts, in place."""
-        return self._exchange(x, self._shared, self._ghosted)
+        return self.channel(x).start().finish()
 
     def channel(self, x: Array) -> Channel:
-        """`forward` for a vector that needs it very often."""
+        """The exchange of `forward`, to keep for a vector that needs it very often."""
         return Channel(self.comm, x, self._shared, self._ghosted)
 
     def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Fold ghosts' values into their owners', in place."""
-        return self._exchange(x, self._ghosted, self._shared, op)
+        return Channel(self.comm, x, self._ghosted, self._shared).start().finish(op)
 
     def combine(self, x: Array, op: np.ufunc = np.add) -> Array:
         """Give owners and ghosts alike the folded value, in place."""
@@ -149,45 +150,38 @@ class Layout:
     def dot(self, x: Array, y: Array) -> float:
         return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
 
-    def _exchange(self, x: Array, out: Routes, into: Routes, op: np.ufunc | None = None) -> Array:
-        parcels = [(rank, entries, np.empty(len(entries), x.dtype)) for rank, entries in into]
-        requests = [self.comm.Irecv(values, rank, _TAG) for rank, _, values in parcels]
-        requests += [self.comm.Isend(x[entries], rank, _TAG) for rank, entries in out]
-        for request in requests:
-            request.Wait()
-        for _, entries, values in parcels:
-            x[entries] = values if op is None else op(x[entries], values)
-        return x
-
 
 class Channel:
     """An exchange that keeps its buffers, and can run beside other work.
 
     Its requests are not persistent, since MPICH complains of those that are left at exit.
-
-    Attributes:
-        longest: The entries in its longest message.
     """
 
     def __init__(self, comm: MPI.Comm, x: Array, out: Routes, into: Routes) -> None:
         self._comm, self._x = comm, x
-        self._out = [(rank, entries.astype(np.intp)) for rank, entries in out]
-        self._into = [(rank, e.astype(np.intp), np.empty(len(e), x.dtype)) for rank, e in into]
+        self._out = [(rank, np.asarray(entries, np.intp)) for rank, entries in out]
+        self._into = [(rank, np.asarray(e, np.intp), np.empty(len(e), x.dtype)) for rank, e in into]
         self._requests: list[MPI.Request] = []
-        self.longest = max((len(entries) for _, entries in out + into), default=0)
 
-    def start(self) -> None:
+    @cached_property
+    def longest(self) -> int:
+        """The entries in its longest message."""
+        return max([len(e) for _, e in self._out] + [len(e) for _, e, _ in self._into], default=0)
+
+    def start(self) -> Channel:
         for rank, _, values in self._into:
             self._requests.append(self._comm.Irecv(values, rank, _TAG))
         for rank, entries in self._out:
             self._requests.append(self._comm.Isend(self._x[entries], rank, _TAG))
+        return self
 
-    def finish(self) -> None:
-        """Wait, and put the ghosts in place. It must come before the next `start`."""
+    def finish(self, op: np.ufunc | None = None) -> Array:
+        """Wait, and put the entries in place or fold them in, before the next `start`."""
         while self._requests:
             self._requests.pop().Wait()
         for _, entries, values in self._into:
-            self._x[entries] = values
+            self._x[entries] = values if op is None else op(self._x[entries], values)
+        return self._x
 
 
 def number(
