@@ -106,7 +106,7 @@ class Clock:
         """Whether all steps have the same α. BDF2's first does not."""
         if self.steady:
             return True
-        equal = np.ptp(np.diff(self.levels)) <= 8 * np.spacing(self.end)
+        equal = np.ptp(np.diff(self.levels)) <= _round_off(self.end)
         return bool(equal) and self.order == 1 and self.tolerance is None
 
     def finished(self, state: State) -> bool:
@@ -126,15 +126,14 @@ class Clock:
         u, now, at_t = state.values, state.times[0], (np.array([t]), np.ones(1))
         if self.steady:
             return Stencil(t, 0.0, np.zeros_like(u[0]), *at_t)
-        # Equal steps differ by round-off, which must not be taken for a new matrix.
-        if abs(t - now - self._dt) > 8 * np.spacing(t):
+        if abs(t - now - self._dt) > _round_off(t):
             self._dt = t - now
         dt = self._dt
         if self.order == 1 or len(u) == 1:
             rule = (now + dt * self._nodes, self._weights) if self.order == 1 else at_t
             return Stencil(t, 1 / dt, u[0] * (1 / dt), *rule)
         before = now - state.times[1]
-        ratio = 1.0 if abs(before - dt) <= 8 * np.spacing(t) else dt / before
+        ratio = 1.0 if abs(before - dt) <= _round_off(t) else dt / before
         history = ((1 + ratio) * u[0] - ratio**2 / (1 + ratio) * u[1]) / dt
         return Stencil(t, (1 + 2 * ratio) / (1 + ratio) / dt, history, *at_t)
 
@@ -167,6 +166,11 @@ def _step_count(dt: Any, final_time: float, h: float) -> int:
     if steps > MAX_STEPS:
         raise InputError(f"dt: {dt:g} needs more than {MAX_STEPS} steps. Take a longer one.")
     return math.ceil(steps * (1 - 1e-9))
+
+
+def _round_off(t: float) -> float:
+    """By how much equal steps near t may differ, which must not be taken for a new matrix."""
+    return float(8 * np.spacing(t))
 
 
 def _increasing(name: str, times: Sequence[float]) -> Array:
