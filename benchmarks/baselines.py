@@ -14,8 +14,9 @@ from scipy.interpolate import RegularGridInterpolator
 import pvi_dolfinx as pvi
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.scheme import state as formulas
+from pvi_dolfinx.scheme.gradient_step import GradientStep
 from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.system import StepProblem, System
+from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers.complementarity import Complementarity
 from pvi_dolfinx.solvers.stopping import RTOL
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
@@ -122,24 +123,25 @@ class _OurSystem:
     ) -> None:
         self._settings = Settings.resolve(problem, dt=dt)
         self._system = System(problem, D, self._settings, equal_steps=True)
+        self.constraints = self._system.constraints
         u = self._system.convex_set.initial(problem.fields.get("initial"))
         nothing = np.zeros(len(u))
         self.state = formulas.State(
             method=D, index=0, times=(0.0,), values=(u,), sides=nothing, forces=nothing, slack=0.0
         )
 
-    def problems(self) -> Iterator[StepProblem]:
+    def problems(self) -> Iterator[GradientStep]:
         """The problem of each step, after the solution of the one before has been accepted."""
         D = self.state.method
         if self._settings.end is None:
-            yield self._system.pose(formulas.steady(D), self.state.values[0])
+            yield self._system.pose(formulas.steady())
         for t in self._settings.levels(D.mesh.h)[1:]:
             dt = formulas.step_length(self.state, t)
             stencil = formulas.implicit_euler(self.state, dt, t, points=2, cuts=np.zeros(0))
-            yield self._system.pose(stencil, self.state.values[0])
+            yield self._system.pose(stencil)
 
-    def accept(self, posed: StepProblem, free_values: Array) -> Array:
-        u = posed.constraints.expand(free_values, posed.g)
+    def accept(self, posed: GradientStep, free_values: Array) -> Array:
+        u = self._system.constraints.expand(free_values, posed.g)
         levels = (u, *self.state.values[:2])
         self.state = replace(
             self.state, times=(posed.stencil.t,), values=levels, dt=posed.stencil.dt
@@ -190,7 +192,7 @@ def plain(
     A = None
     with _configured(snes, _NEWTON | dict(LINEAR[linear])):
         for posed in system.problems():
-            reduced = posed.reduced
+            reduced = posed.linear
             if A is None:
                 A = reduced.operator.matrix.to_petsc()
                 x, b, F, lower, upper = (A.createVecRight() for _ in range(5))
@@ -199,11 +201,11 @@ def plain(
                 snes.setJacobian(lambda *_: None, A)
             levels = list(system.state.values)
             start = first_guess(levels, extrapolated) if guess is None else guess
-            x.array[:] = posed.constraints.select(start)
+            x.array[:] = system.constraints.select(start)
             b.array[:] = reduced.b
             lower.array[:] = np.maximum(reduced.lower, PETSc.NINFINITY)
             snes.setVariableBounds(lower, upper)
-            snes.atol = rtol * _residual_norm(reduced, posed.constraints.select(levels[0]))
+            snes.atol = rtol * _residual_norm(reduced, system.constraints.select(levels[0]))
             snes.solve(None, x)
             yield system.accept(posed, x.array), snes.its
 
@@ -251,10 +253,10 @@ def factor_once(
     with _configured(ksp, LINEAR[linear]):
         for posed in system.problems():
             if A is None:
-                A = posed.reduced.operator.matrix.to_petsc()
+                A = posed.linear.operator.matrix.to_petsc()
                 A.setOption(PETSc.Mat.Option.SPD, True)
                 ksp.setOperators(A)
                 x, b = A.createVecs()
-            b.array[:] = posed.reduced.b
+            b.array[:] = posed.linear.b
             ksp.solve(b, x)
             yield system.accept(posed, x.array), 1

@@ -21,8 +21,9 @@ __version__ = "0.2.0"
 
 __all__ = [  # noqa: F405
     "HHO", "HMM", "P1", "P2", "Boundary", "CrouzeixRaviart", "Event", "FiniteElement",
-    "GradientDiscretisation", "InputError", "LumpedP1", "Mesh", "ObstacleProblem", "PointSource",
-    "PviError", "PviWarning", "Solution", "SolveError", "Step", "Study", "TimeSeries",
+    "GradientDiscretisation", "InputError", "Integrand", "LumpedP1", "Mesh", "ObstacleProblem",
+    "PointSource", "PointValues", "PviError", "PviWarning", "Solution", "SolveError", "Step",
+    "Study", "Term", "TimeSeries",
     "boundary_flux", "errors", "flux", "free_boundary", "gradient", "integrate", "load_mesh",
     "load_problem", "march", "mesh_from_arrays", "plot", "probe", "probe_line", "solve", "study",
     "theory", "unknown",

@@ -15,6 +15,7 @@ from pvi_dolfinx.output.series import TimeSeries
 from pvi_dolfinx.problem.definition import Boundary, ObstacleProblem
 from pvi_dolfinx.problem.events import Event, PointSource
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.problem.term import Integrand, PointValues, Term
 from pvi_dolfinx.problem.ufl_data import unknown
 from pvi_dolfinx.runs.solve import Solution, solve
 from pvi_dolfinx.runs.study import Study, study

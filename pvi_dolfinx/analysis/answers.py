@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.points import Points, host_quadrature
 from pvi_dolfinx.methods.forms import applied, gradient_values
 from pvi_dolfinx.parallel import total
+from pvi_dolfinx.problem.datum import State
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.problem.sampling import read_tolerantly
 from pvi_dolfinx.scheme.step import Step, check_step
 from pvi_dolfinx.stack import dolfinx
 
@@ -47,15 +50,13 @@ def flux(step: Step) -> dolfinx.fem.Function:
 def cell_fluxes(step: Step) -> Array:
     """The mean of −Λ(x, t, Π_D u, ∇_D u) ∇_D u over each cell of this rank."""
     D = step.method
-    diffusion = step.problem.fields["diffusion"]
+    is_nonlinear = step.diffusion.nonlinear
 
     def weigh(points: Points, slopes: Array) -> Array:
-        if diffusion.nonlinear:
-            u = D.function(points) @ step.values
-            return -applied(diffusion.at(points, step.t, u, slopes), slopes)
-        return -applied(diffusion(points, step.t), slopes)
+        u = D.function(points) @ step.values if is_nonlinear else np.zeros(len(points))
+        return -applied(step.diffusion_at(points, u, slopes), slopes)
 
-    return cell_means(D, step.values, weigh, function=diffusion.nonlinear)
+    return cell_means(D, step.values, weigh, function=is_nonlinear)
 
 
 def boundary_flux(step: Step, where: Any = None) -> float:
@@ -95,7 +96,8 @@ def integrate(step: Step, formula: Any) -> float:
         slopes = None
         if field.uses_gradient:
             slopes = gradient_values(D, step.values, points, w.shape[1])
-        result += w.ravel() @ field.at(points, step.t, u, slopes)
+        limits = partial(step.convex_set.limits, points, step.t)
+        result += w.ravel() @ read_tolerantly(field, points, step.t, State(u, slopes), limits)
     return total(D.mesh.comm, result)
 
 

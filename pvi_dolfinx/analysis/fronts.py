@@ -87,14 +87,15 @@ def contact_edge(step: Step, within_cells: bool) -> Array:
 
 def _degenerates_in_contact(step: Step) -> bool:
     """Whether Λ(u, ∇u) is zero or infinite there. The gap then grows like another power."""
-    D, diffusion = step.method, step.problem.fields["diffusion"]
+    D, diffusion = step.method, step.diffusion
     if not diffusion.nonlinear:
         return False
     centres = cell_centres(D.mesh)
     function = D.function(centres)
     slopes = (D.gradient(centres) @ step.values).reshape(-1, D.mesh.dim)
     try:
-        tensors = diffusion.at(centres, step.t, function @ step.values, slopes)
+        u = step.convex_set.clip(function @ step.values, centres, step.t)
+        tensors = diffusion.at(centres, step.t, u, slopes)
     except StateError:
         return True
     sizes = abs(tensors).max(axis=tuple(range(1, tensors.ndim)))

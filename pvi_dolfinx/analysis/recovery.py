@@ -71,14 +71,13 @@ def _between_materials(step: Step, near: Surroundings, u: Array) -> Array:
     """The unknowns at which the diffusion jumps, so that u has a kink. Collective."""
     D = step.method
     points = near.points
-    diffusion = step.problem.fields["diffusion"]
     inwards = D.mesh.polytopes.centres[points.cells] - points.x
     inside = replace(points, x=points.x + _JUST_INSIDE * inwards)
     slopes = None
-    if diffusion.uses_gradient:  # All sides get the same state, so that only the law differs.
+    if step.diffusion.uses_gradient:  # All sides get the same state, so that only the law differs.
         own = (D.gradient(D.with_pieces(inside)) @ step.values).reshape(-1, D.mesh.dim)
         slopes = np.column_stack([near.own(near.mean(axis)) for axis in own.T])
-    tensors = diffusion.at(inside, step.t, near.own(u), slopes)
+    tensors = step.diffusion_at(inside, near.own(u), slopes)
     sizes = tensors if tensors.ndim == 1 else abs(tensors).sum(axis=(1, 2))
     mean = near.mean(sizes)
     return near.mean(abs(sizes - near.own(mean))) > _JUMP / 2 * mean

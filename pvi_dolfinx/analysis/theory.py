@@ -25,7 +25,6 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
-from pvi_dolfinx.methods.coordinates import coordinates_named
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.driver import make_solver
@@ -34,6 +33,7 @@ from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import steady
 from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.scheme.system import System
+from pvi_dolfinx.scheme.terms.equation import method_for
 from pvi_dolfinx.solvers.stopping import STEADY_RTOL, StoppingTest
 
 __all__ = ["C_D", "I_D0", "S_D", "W_D", "e_DP", "indicators", "obstacle_error", "theorem_norms"]
@@ -187,8 +187,7 @@ def indicators(
 
 def _as_solved(problem: ObstacleProblem, D: GradientDiscretisation) -> GradientDiscretisation:
     check_arguments(problem, D)
-    D = D.in_coordinates(coordinates_named(problem.coordinates))
-    return D.for_diffusion(problem.fields["diffusion"], problem.fields.get("obstacle"))
+    return method_for(problem, D)
 
 
 def _at(field: Field, t: float) -> Target:
@@ -211,11 +210,11 @@ def _riesz(
     """A function that solves the steady problem for a further load, given by rank like `load`."""
     system = System(replace(problem, coordinates=D.coordinate_system.name), D, _STEADY)
     constraints = system.constraints
-    posed = system.pose(steady(D, t), np.zeros(D.layout.size))
+    posed = system.pose(steady(t))
     solver = make_solver(constraints.free, _STEADY)
 
     def solve(load: Array) -> Array:
-        loaded = replace(posed.reduced, b=posed.reduced.b + constraints.restrict(load))
+        loaded = replace(posed.linear, b=posed.linear.b + constraints.restrict(load))
         zero = np.zeros(len(loaded.b))
         test, iterate = StoppingTest.start(loaded, zero, zero, STEADY_RTOL)
         if constraints.free.total:

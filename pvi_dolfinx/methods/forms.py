@@ -15,7 +15,7 @@ from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.assembly.elements import Elements, Pairing, summed
 from pvi_dolfinx.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.mesh.points import Points, Quadrature
-from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.problem.field import Field
 
 DATA_DEGREE = 2  # of the rule for data that are not constant on cells
@@ -160,6 +160,19 @@ def advection(D: GradientDiscretisation, velocity: Field, t: float) -> sp.csr_ar
 
 def data_degree(field: Field | None) -> int:
     return 0 if field is None or field.datum.constant else DATA_DEGREE
+
+
+def load_degree(D: GradientDiscretisation) -> int:
+    """Return the degree of a load's rule. Elements of degree k need 2k − 2 for their order."""
+    return max(DATA_DEGREE, 2 * D.degree - 2)
+
+
+def load(D: GradientDiscretisation, field: Callable[[Points, float], Array], t: float) -> Array:
+    """Return ∫ f Π_D v over this rank's cells."""
+    result = np.zeros(D.layout.size)
+    for points, w in D.body_quadrature(load_degree(D), gradient=False):
+        add_transposed(result, D.function(points), w.ravel() * field(points, t))
+    return result
 
 
 def gradient_values(D: GradientDiscretisation, u: Array, points: Points, per_piece: int) -> Array:

@@ -22,8 +22,7 @@ from pvi_dolfinx.methods.base import (
     gradient_kernels,
     rows,
 )
-from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, stiffness_form
-from pvi_dolfinx.methods.loads import load
+from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, load, stiffness_form
 from pvi_dolfinx.parallel import Layout, number, offsets
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.stack import dolfinx

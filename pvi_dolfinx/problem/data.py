@@ -105,6 +105,22 @@ class Formula(Datum):
                     f"Write the formula in {' and '.join(names[: mesh.dim])}."
                 )
 
+    def singular_parts(self) -> Sequence[Datum]:
+        return self._singular_parts
+
+    @cached_property
+    def _singular_parts(self) -> list[Datum]:
+        """The operations that can have a pole in u. Alone, no other term can hide it."""
+        parts = []
+        for node in self.root.tape:
+            if node.op == "/" and "u" in node.args[1].variables:
+                parts.append(call("/", 1.0, node.args[1]))
+            elif node.op in ("tan", "^") and "u" in node.args[0].variables:
+                exponent = node.args[-1].op
+                if not (isinstance(exponent, float) and exponent >= 0):
+                    parts.append(node)
+        return [Formula(part) for part in parts]
+
     def _vanishes(self, mesh: Mesh) -> bool:
         return not np.any(enclose(self.root.tape, coordinates(*mesh.box))[self.root])
 
@@ -128,7 +144,7 @@ class Formula(Datum):
                         "scalars. Give its name alone as the datum."
                     )
             rows = self.sampler(points, times, weights, tuple(inputs), slopes)(points.x, inputs)
-            if self.lookups and np.isnan(rows[0]).any():
+            if self.lookups and (state is None or state.strict) and np.isnan(rows[0]).any():
                 i = np.isnan(rows[0]).argmax()
                 there = {name: values[i] for name, values in inputs.items()}
                 for t in times:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,23 @@ class StateError(InputError):
     """A datum has no valid value at this u or ∇u, though it may have at another."""
 
 
+Limits = tuple[Array, Array]  # the least and the greatest u that the bounds allow at some points
+
+
 class State(NamedTuple):
-    """The unknown at some points: u of shape (n,), and ∇u of shape (n, d) if it is used."""
+    """The unknown at n points, as a nonlinear datum reads it.
+
+    Attributes:
+        u: Its values, of shape (n,).
+        gradient: Its gradient, of shape (n, d), if that is used.
+        limits: The bounds there, if it has any. No datum is read beyond them.
+        strict: Whether a u outside a table is an error. If not, the value there is NaN.
+    """
 
     u: Array
     gradient: Array | None = None
+    limits: Limits | None = None
+    strict: bool = True
 
     @property
     def columns(self) -> list[Array]:
@@ -36,7 +49,14 @@ class State(NamedTuple):
         return [self.u] if self.gradient is None else [self.u, *self.gradient.T]
 
     def at(self, which: Array | slice) -> State:
-        return State(self.u[which], None if self.gradient is None else self.gradient[which])
+        """Return the state at some of the points."""
+        gradient = None if self.gradient is None else self.gradient[which]
+        limits = self.limits and (self.limits[0][which], self.limits[1][which])
+        return State(self.u[which], gradient, limits, self.strict)
+
+    def within_limits(self) -> State:
+        """Return the state with u moved within its limits."""
+        return self._replace(u=np.clip(self.u, *self.limits)) if self.limits else self
 
 
 class Datum(ABC):
@@ -79,6 +99,10 @@ class Datum(ABC):
         """A message for each part of it that has no effect on this mesh. Collective."""
         return iter(())
 
+    def singular_parts(self) -> Sequence[Datum]:
+        """Return data that between them have all of its poles in u: by default, itself."""
+        return [self] if self.nonlinear else []
+
     def linearised(self, points: Points, t: float, state: State) -> list[Array]:
         """The values, and then their finite derivative in each of the state's columns."""
         values = self(points, t, state)
@@ -92,13 +116,15 @@ class Datum(ABC):
         varied = state.u[:, None] if k == 0 or state.gradient is None else state.gradient
         sizes = abs(varied).max(axis=1)
         steps = _STEP * (sizes + _LEAST_SIZE * (largest(points.mesh.comm, sizes) or 1.0))
-        sides = []
+        sides = [np.full(values.shape, np.nan)]
         for step in (steps, -steps):
             columns = np.column_stack(state.columns)
             columns[:, k] += step
-            moved = State(columns[:, 0], None if state.gradient is None else columns[:, 1:])
-            with np.errstate(all="ignore"):
-                sides.append(((self(points, t, moved) - values).T / step).T)
+            gradient = None if state.gradient is None else columns[:, 1:]
+            moved = State(columns[:, 0], gradient, state.limits, strict=False).within_limits()
+            taken = moved.columns[k] - state.columns[k]
+            with np.errstate(all="ignore"), suppress(StateError):  # A callable may fail there.
+                sides.append(((self(points, t, moved) - values).T / taken).T)
         defined = np.isfinite(sides)
         return np.where(defined, sides, 0.0).sum(axis=0) / np.maximum(defined.sum(axis=0), 1)
 
@@ -143,6 +169,9 @@ class Composite(Datum):
     def ignored(self, mesh: Mesh) -> Iterator[str]:
         for part in self.parts:
             yield from part.ignored(mesh)
+
+    def singular_parts(self) -> Sequence[Datum]:
+        return [singular for part in self.parts for singular in part.singular_parts()]
 
 
 class Stack(Composite):
@@ -191,6 +220,10 @@ class ByTag(Composite):
 
     def derivative(self, axis: int) -> Datum:
         return ByTag({t: p.derivative(axis) for t, p in zip(self.tags, self.parts, strict=True)})
+
+    def singular_parts(self) -> Sequence[Datum]:
+        """Return itself if any material has a pole, since each holds only in its own cells."""
+        return [self] if super().singular_parts() else []
 
     def ignored(self, mesh: Mesh) -> Iterator[str]:
         entries = self.entries(mesh)

@@ -14,6 +14,7 @@ from pvi_dolfinx.problem.expression import Node
 from pvi_dolfinx.problem.field import Field, Kind
 from pvi_dolfinx.problem.names import namespace
 from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.problem.term import Term
 
 _KINDS: dict[str, Kind] = {
     "obstacle": "lower bound",
@@ -120,6 +121,7 @@ class ObstacleProblem:
             default holds wherever no condition is given.
         point_source: `PointSource`s, or tables of their arguments.
         event: `Event`s, or tables of their arguments.
+        terms: `Term`s of your own, which are added to the left-hand side.
         define: Names for use in formulas.
         tables: Functions for use in formulas, each from a file or an array of measured values.
         fields: Names for arrays in the mesh's file. As an attribute, it holds the parsed data.
@@ -147,6 +149,7 @@ class ObstacleProblem:
     periodic: Sequence[str] | bool | None = None
     point_source: Sequence[PointSource | Mapping[str, Any]] = ()
     event: Sequence[Event | Mapping[str, Any]] = ()
+    terms: Sequence[Term] = ()
     define: Mapping[str, str | float] = field(default_factory=dict)
     tables: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
@@ -156,6 +159,7 @@ class ObstacleProblem:
     conditions: list[Condition] = field(init=False, repr=False)
     wells: list[Well] = field(init=False, repr=False)
     changes: list[Change] = field(init=False, repr=False)
+    own_terms: list[Term] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.final_time is not None:
@@ -181,7 +185,18 @@ class ObstacleProblem:
             conditions=[_condition(*item, names) for item in _listed(self, "boundary", Boundary)],
             wells=[Well.parse(*item, names) for item in _listed(self, "point_source", PointSource)],
             changes=[Change.parse(*item, names) for item in _listed(self, "event", Event)],
+            own_terms=_own_terms(self.terms, names),
         )
+
+
+def _own_terms(terms: Sequence[Term] | Term, names: dict[str, Node]) -> list[Term]:
+    """Return the user's terms with their data parsed."""
+    result = []
+    for i, term in enumerate(terms if isinstance(terms, list | tuple) else [terms], start=1):
+        if not isinstance(term, Term):
+            raise InputError(f"terms[{i}]: {term!r:.60} will not do. Give an instance of pvi.Term.")
+        result.append(term.parsed(f"terms[{i}]", names))
+    return result
 
 
 def _parsed(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,13 +13,13 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning, naming, place
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.parallel import collective, total
+from pvi_dolfinx.parallel import collective
 from pvi_dolfinx.problem.callables import UserFunction
 from pvi_dolfinx.problem.data import Formula
-from pvi_dolfinx.problem.datum import ByTag, Datum, Stack, State, StateError
+from pvi_dolfinx.problem.datum import ByTag, Datum, Limits, Stack, State, StateError
 from pvi_dolfinx.problem.expression import ARRAY, Node
 from pvi_dolfinx.problem.formula import BUILT_IN, parse
-from pvi_dolfinx.problem.kinds import HUGE, NO_BOUND, Kind, first_fault, shaped
+from pvi_dolfinx.problem.kinds import NO_BOUND, Kind, are_valid, first_fault, shaped
 from pvi_dolfinx.problem.mesh_data import CellArray, MeshArray
 from pvi_dolfinx.problem.timeline import Timeline
 from pvi_dolfinx.problem.ufl_data import UflDatum
@@ -45,7 +45,9 @@ class Field:
 
     Attributes:
         nonlinear: Whether it does depend on either. Its values then come from `at`.
+        uses_value: Whether it may depend on u itself.
         uses_gradient: Whether it depends on the gradient.
+        last_edge: Where its domain in u was last found to end. It only shortens the next search.
     """
 
     def __init__(
@@ -63,7 +65,11 @@ class Field:
         with naming(name):
             self.datum = as_datum(value, names, kind)
         self.nonlinear = self.datum.nonlinear
+        self.uses_value = self.nonlinear
+        if isinstance(self.datum, Formula):
+            self.uses_value = "u" in self.datum.root.variables
         self.uses_gradient = self.datum.uses_gradient
+        self.last_edge = 0.0
         if self.nonlinear and not nonlinear:
             raise InputError(
                 f"{name}: it depends on the unknown u or its gradient, which this datum may not. "
@@ -88,15 +94,31 @@ class Field:
         with naming(self.name):
             return self._checked(self.datum(points, t, state), points, t, state)
 
+    def is_valid(self, points: Points, t: float, state: State) -> Array:
+        """Return at which of the points the datum has a valid value in this state."""
+        state = self._state(state.u, state.gradient)._replace(strict=False)
+        try:
+            raw = self.datum(points, t, state)
+        except StateError:  # A callable has failed, which tells nothing of the points.
+            return np.zeros(len(points), dtype=bool)
+        with naming(self.name), collective(points.mesh.comm), np.errstate(all="ignore"):
+            valid = are_valid(shaped(raw, self.kind, points.mesh.dim), self.kind)
+        return valid
+
     def linearised(
-        self, points: Points, t: float, u: Array, gradient: Array | None = None
+        self,
+        points: Points,
+        t: float,
+        u: Array,
+        gradient: Array | None = None,
+        limits: Limits | None = None,
     ) -> tuple[Array, Array, Array | None]:
         """The values f of `at`, ∂f/∂u, and ∂f/∂∇u, which are finite wherever f is.
 
         ∂f/∂u has the shape of f. ∂f/∂∇u has one more axis, the last, or is None unless
         `uses_gradient`.
         """
-        state = self._state(u, gradient)
+        state = self._state(u, gradient)._replace(limits=limits)
         with naming(self.name):
             raw, *slopes = self.datum.linearised(points, t, state)
             values = self._checked(raw, points, t, state)
@@ -116,31 +138,6 @@ class Field:
             for t in times:  # name the very time
                 self(points, t)
             raise
-
-    def stream(
-        self,
-        points: Points,
-        cuts: Array,
-        times: Array,
-        weights: Array,
-        take: Callable[[int, Array], None],
-    ) -> None:
-        """Hand a scalar's `mean` to `take` in numbered runs, which `cuts` divide the points into.
-
-        A formula's values then never leave the cache. `take` must not communicate.
-        """
-        if not (isinstance(self.datum, Formula) and self.datum.pointwise) or self.nonlinear:
-            for k, values in enumerate(np.split(self.mean(points, times, weights), cuts)):
-                take(k, values)
-            return
-        suspect = False
-        with naming(self.name), collective(points.mesh.comm), np.errstate(all="ignore"):
-            mean = self.datum.sampler(points, times, weights)
-            for k, x in enumerate(np.split(points.x, cuts)):
-                take(k, values := mean(x, {})[0])
-                suspect |= not abs(values.sum()) < HUGE
-        if total(points.mesh.comm, suspect):
-            self.mean(points, times, weights)  # names the fault
 
     def stamp(self, t: float) -> Hashable:
         """Something that differs between two calls whenever the values may, for the same u."""

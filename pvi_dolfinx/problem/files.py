@@ -33,7 +33,7 @@ SETTINGS = (
 _DATA = [
     f.name
     for f in dataclasses.fields(ObstacleProblem)
-    if f.init and f.name not in ("defaults", *SETTINGS)
+    if f.init and f.name not in ("defaults", "terms", *SETTINGS)
 ]
 _LISTS = {
     "boundary": (),

@@ -52,6 +52,19 @@ def first_fault(values: Array, kind: Kind) -> tuple[int, str] | None:
     return None
 
 
+def are_valid(values: Array, kind: Kind) -> Array:
+    """Return which points have a valid value, judging each by itself."""
+    rows = tuple(range(1, values.ndim))
+    valid = (abs(values) < HUGE).all(axis=rows)
+    if kind in ("non-negative", "tensor") and values.ndim == 1:
+        return valid & (values >= 0)
+    if kind == "tensor":
+        sizes = abs(values).max(axis=rows, keepdims=True, initial=0)
+        for bad, _ in _tensor_faults(np.nan_to_num(values / np.where(sizes > 0, sizes, 1.0))):
+            valid &= ~bad.any(axis=tuple(range(1, bad.ndim)))
+    return valid
+
+
 def _faults(values: Array, kind: Kind) -> Iterator[tuple[Array, str]]:
     if not abs(values.sum()) < HUGE:
         no_bound = values * NO_BOUND.get(kind, np.nan) > 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 import numpy as np
@@ -110,6 +110,15 @@ class UflDatum(Datum):
         if self.constant:
             return UflDatum(ufl.zero(*self.expression.ufl_shape))
         return _Slope(self, axis)
+
+    def singular_parts(self) -> Sequence[Datum]:
+        singular = (ufl.classes.Division, ufl.classes.Power, ufl.classes.Tan)
+        for node in ufl.corealg.traversal.unique_pre_traversal(self._lowered):
+            last = node.ufl_operands[-1] if isinstance(node, singular) else None
+            is_number = isinstance(last, ufl.classes.RealValue)
+            if last is not None and not (is_number and float(last) > 0):
+                return super().singular_parts()
+        return []
 
     def stamp(self, t: float) -> Hashable:
         sums = [total(f.function_space.mesh.comm, zlib.crc32(_owned(f))) for f in self._functions]

@@ -13,13 +13,16 @@ from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
 from pvi_dolfinx.parallel import largest
+from pvi_dolfinx.problem.datum import Limits, State
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.field import NO_BOUND, Field
 from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.problem.sampling import sample, steepened
 from pvi_dolfinx.scheme.boundary import Boundaries
 from pvi_dolfinx.scheme.constraints import Constraints
 from pvi_dolfinx.scheme.memo import Memo, stamp
 from pvi_dolfinx.scheme.obstacles import Obstacle
+from pvi_dolfinx.scheme.state import Stencil
 
 _ROUND_OFF = 1e-10  # of the size of u: by how much data that are meant to be equal may differ
 _STANDS_FOR_INFINITY = 1e6  # users write such a bound for none, so its round-off does not count
@@ -65,7 +68,6 @@ class ConvexSet:
         self.data = self._obstacles + self._signorini
         self.fields = [field for field, _ in self.data]
         self._bounds: Memo[Bounds] = Memo()
-        self._everywhere: Memo[tuple[Array, Array]] = Memo()
         self._reduced: Memo[tuple[Array, Array]] = Memo()
 
     def bounds(self, t: float) -> Bounds:
@@ -78,38 +80,38 @@ class ConvexSet:
         select = self._constraints.select
         return self._reduced.get(stamp(self.fields, t), lambda: (select(lower), select(upper)))
 
-    def everywhere(self, t: float) -> tuple[Array, Array]:
-        """The bounds, with the loosest of its neighbours' for each unknown that none can hold."""
-
-        def spread(bound: Array, sign: int) -> Array:
-            D = self._D
-            unknowns, hosts = D.neighbourhood()
-            held = D.bounded[unknowns]
-            of_hosts = np.full(len(D.mesh.parents), np.inf)
-            np.minimum.at(of_hosts, hosts[held], sign * bound[unknowns[held]])
-            loosest = np.full(D.layout.size, np.inf)
-            np.minimum.at(loosest, unknowns, of_hosts[hosts])
-            D.layout.combine(loosest, np.minimum)
-            return np.where(
-                D.bounded | np.isfinite(bound) | (loosest == np.inf), bound, sign * loosest
-            )
-
-        lower, upper, *_ = self.bounds(t)
-        return self._everywhere.get(
-            stamp(self.fields, t), lambda: (spread(lower, 1), spread(upper, -1))
-        )
+    def limits(self, points: Points, t: float) -> Limits | None:
+        """Return the bounds as the user gave them, at any points, or None if there are none."""
+        if not self.fields:
+            return None
+        bounds = [(obstacle.field, obstacle.at(points, t)) for obstacle in self.obstacles]
+        for claim in self._boundaries.signorini if points.cones is not None else ():
+            on_face = self._boundaries.faces.hold(points, claim.faces)
+            values = np.full(len(points), np.nan)
+            values[on_face] = claim.field.datum(points[on_face], t).ravel()
+            bounds.append((claim.field, values))
+        lower, upper = (np.broadcast_to(none, len(points)) for none in NO_BOUND.values())
+        for field, values in bounds:
+            if field.kind == "lower bound":
+                lower = np.fmax(lower, values)
+            else:
+                upper = np.fmin(upper, values)
+        return lower, upper
 
     def clip(self, values: Array, points: Points, t: float) -> Array:
-        """Values at any points, moved within the bounds as the user gave them."""
-        limits = [(obstacle.field, obstacle.at(points, t)) for obstacle in self.obstacles]
-        for claim in self._boundaries.signorini:
-            on_face = self._boundaries.faces.hold(points, claim.faces)
-            limit = np.full(len(points), np.nan)
-            limit[on_face] = claim.field.datum(points[on_face], t).ravel()
-            limits.append((claim.field, limit))
-        for field, limit in limits:
-            values = (np.fmax if field.kind == "lower bound" else np.fmin)(values, limit)
-        return values
+        """Return values at any points, moved within the bounds as the user gave them."""
+        return State(values, limits=self.limits(points, t)).within_limits().u
+
+    def read(self, field: Field, points: Points, stencil: Stencil, state: State) -> Array:
+        """Return a datum's mean over a step, read as the scheme reads it in this state."""
+        if not field.nonlinear:
+            return field.mean(points, stencil.times, stencil.weights)
+        if state.gradient is not None:
+            steepest = largest(self._D.mesh.comm, state.gradient)
+            state = state._replace(gradient=steepened(state.gradient, steepest)[0])
+        if field.uses_value:
+            state = state._replace(limits=self.limits(points, stencil.t))
+        return sample(field, points, stencil.rule_for(field), state).values
 
     def _interpolate(self, t: float) -> Bounds:
         lower, upper, *obstacles = self._limits(t)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,16 +14,13 @@ from pvi_dolfinx.mesh.points import Points, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import DATA_DEGREE
 from pvi_dolfinx.parallel import largest, reduce, total
-from pvi_dolfinx.problem.definition import ObstacleProblem
-from pvi_dolfinx.scheme.memo import Memo, stamp
+from pvi_dolfinx.scheme.bounds import ConvexSet
+from pvi_dolfinx.scheme.memo import Memo
 from pvi_dolfinx.scheme.state import Stencil
-from pvi_dolfinx.scheme.terms.base import MatrixTerm
-from pvi_dolfinx.scheme.terms.faces import Robin
+from pvi_dolfinx.scheme.terms.equation import Equation
 from pvi_dolfinx.solvers.complementarity import Operator
 from pvi_dolfinx.solvers.matrix import Matrix
 from pvi_dolfinx.stack import PETSc
-
-_BOUNDS = ("obstacle", "upper_obstacle", "signorini", "upper_signorini")
 
 
 class NotConvexError(InputError):
@@ -40,44 +37,37 @@ class Convexity:
     """
 
     def __init__(
-        self,
-        problem: ObstacleProblem,
-        D: GradientDiscretisation,
-        terms: Sequence[MatrixTerm],
-        controlled: bool,
+        self, D: GradientDiscretisation, equation: Equation, convex_set: ConvexSet, controlled: bool
     ) -> None:
         self._D = D
-        self._reaction = problem.fields.get("reaction")
-        self._capacity = problem.fields.get("capacity")
-        self._robin = [datum for term in terms if isinstance(term, Robin) for datum in term.data]
+        self._equation = equation
         self._controlled = controlled
-        self._nonlinear = problem.fields["diffusion"].nonlinear
-        tables = [problem.fields, *(condition.fields for condition in problem.conditions)]
-        self._bounded = any(key in table for table in tables for key in _BOUNDS)
+        self._bounded = bool(convex_set.fields)
+        self._reactions = equation.reading("u")
+        integrals = (*self._reactions, *equation.reading("u_t"))
+        self._fields = [field for integral in integrals for field in integral.fields]
         self._rate: Memo[float] = Memo()
 
     def check(self, stencil: Stencil, operator: Operator, symmetric: Callable[[], Matrix]) -> None:
         """Warn or fail unless the step is convex, given the sum of its symmetric terms."""
-        # A steady linear system may well be indefinite, and a nonlinear one is not known here.
-        if (not stencil.dt and not self._bounded) or self._nonlinear:
+        # A steady linear system may well be indefinite, and a nonlinear flux is not known here.
+        has_nonlinear_flux = any(each.is_diffusive for each in self._equation.nonlinear)
+        if (not stencil.dt and not self._bounded) or has_nonlinear_flux:
             return
-        fields = [field for field in (self._reaction, self._capacity) if field]
-        fields += [field for field, _ in self._robin]
-        rate = self._rate.get(stamp(fields, stencil.t), lambda: self._growth_rate(stencil.t))
+        rate = self._rate.get(stencil.stamp(self._fields), lambda: self._growth_rate(stencil))
         if not rate or rate < stencil.alpha or is_positive_definite(symmetric()):
             return
         self._report(stencil, rate, fatal=not operator.positive)
 
-    def check_slopes(
-        self,
-        stencil: Stencil,
-        slopes: Sequence[tuple[Points, Array]],
-        jacobian: Callable[[], Matrix],
-    ) -> None:
-        """The same for sources that depend on u, given −∂f/∂u at points."""
-        rate = max(
-            (self._rate_at(points, -slope, stencil.t) for points, slope in slopes), default=0
-        )
+    def check_nonlinear(self, stencil: Stencil, u: Array, jacobian: Callable[[], Matrix]) -> None:
+        """Warn or fail unless the step is convex at its solution u, with sources that read u."""
+        rates = [
+            self._rate_at(block.rule.points, -slopes, stencil)
+            for integral in self._equation.nonlinear
+            if stencil.dt and integral.is_local and integral.place.in_cells
+            for block, slopes in integral.local_slopes(u, stencil)
+        ]
+        rate = max(rates, default=0)
         if rate >= stencil.alpha > 0 and not is_positive_definite(jacobian()):
             self._report(stencil, rate, fatal=False)
 
@@ -98,21 +88,26 @@ class Convexity:
             raise NotConvexError(message)
         warnings.warn(message, PviWarning, stacklevel=2)
 
-    def _growth_rate(self, t: float) -> float:
-        """max(−r/c, 0), or infinity if a Robin coefficient is negative."""
+    def _growth_rate(self, stencil: Stencil) -> float:
+        """Return max(−r/c, 0), or infinity if a Robin coefficient is negative."""
         D = self._D
-        for field, points in self._robin:
-            if total(D.mesh.comm, (field(points, t) < 0).any()):
+        for robin in (each for each in self._reactions if not each.place.in_cells):
+            if total(D.mesh.comm, np.any(robin.slope(robin.place.watched, stencil, "u").value < 0)):
                 return math.inf
-        if self._reaction is None or self._reaction.nonlinear:
+        reactions = [each for each in self._reactions if each.place.in_cells]
+        if not reactions:
             return 0.0
-        blocks = [cell_centres(D.mesh)]
-        if not self._reaction.datum.constant:
-            blocks = [rule.points for rule in D.quadrature(DATA_DEGREE, gradient=False)]
-        return max(self._rate_at(points, -self._reaction(points, t), t) for points in blocks)
+        blocks: Iterable[Points] = [cell_centres(D.mesh)]
+        if not all(field.datum.constant for each in reactions for field in each.fields):
+            blocks = (rule.points for rule in D.quadrature(DATA_DEGREE, gradient=False))
+        return max(
+            self._rate_at(x, -self._equation.slope(x, stencil, "u"), stencil) for x in blocks
+        )
 
-    def _rate_at(self, points: Points, growth: Array, t: float) -> float:
-        capacity = self._capacity(points, t) if self._capacity else np.ones(len(points))
+    def _rate_at(self, points: Points, growth: Array, stencil: Stencil) -> float:
+        capacity = (
+            self._equation.slope(points, stencil, "u_t") if stencil.dt else np.ones(len(points))
+        )
         with np.errstate(divide="ignore"):
             return largest(self._D.mesh.comm, growth[growth > 0] / capacity[growth > 0])
 

@@ -14,15 +14,12 @@ from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.parallel import largest, reduce, total
-from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.constraints import Constraints
 from pvi_dolfinx.scheme.graphs import greatest_connected
 from pvi_dolfinx.scheme.memo import Memo
 from pvi_dolfinx.scheme.state import Stencil
-from pvi_dolfinx.scheme.terms.base import MatrixTerm
-from pvi_dolfinx.scheme.terms.cells import Reaction
-from pvi_dolfinx.scheme.terms.diffusion import Diffusion, raised, vanishes
-from pvi_dolfinx.scheme.terms.faces import Robin
+from pvi_dolfinx.scheme.terms.diffusion import raised, vanishes
+from pvi_dolfinx.scheme.terms.equation import Equation
 from pvi_dolfinx.solvers.matrix import Matrix
 
 _RUINOUS_CONTRAST = 1e10  # which leaves six of double precision's digits, less the mesh's share
@@ -36,15 +33,15 @@ class Diagnosis:
         self,
         D: GradientDiscretisation,
         constraints: Constraints,
-        terms: Sequence[MatrixTerm],
+        equation: Equation,
     ) -> None:
         self._D = D
         self._comm = D.mesh.comm
         self._constraints = constraints
-        self._terms = terms
-        self._diffusions = self._of_kind(Diffusion)  # none, if it depends on u
+        self._reactions = equation.reading("u")
+        self._diffusions = [each for each in equation.matrices if each.is_diffusive]
         self._has_dirichlet = total(self._comm, len(constraints.fixed)) > 0
-        self.most_dominance = D.unknowns ** (2 / D.mesh.dim)
+        self._most_dominance = D.unknowns ** (2 / D.mesh.dim)
         self._contrast: Memo[float] = Memo()
         cells, d = D.mesh.polytopes, D.mesh.dim
         thinness = largest(self._comm, cells.diameters**d / cells.measures) / _USUAL_THINNESS[d]
@@ -56,29 +53,29 @@ class Diagnosis:
         trace, content = reduce(self._comm, [abs(matrix.diagonal).sum(), content])
         if stencil.dt and not self._has_dirichlet and abs(content) < trace / _RUINOUS_RATIO:
             warn_of_rounding("so long a step, with no Dirichlet condition,", "Take shorter steps.")
-        return max(trace / max(content, trace / self.most_dominance), 1.0) if trace else 1.0
+        return max(trace / max(content, trace / self._most_dominance), 1.0) if trace else 1.0
 
-    def contrast(self, t: float) -> float:
-        """The spread of Λ's eigenvalues, times the squared thinness of the thinnest cell."""
-        if not self._diffusions:
+    def contrast(self, stencil: Stencil) -> float:
+        """Return the spread of Λ's eigenvalues, times the squared thinness of the thinnest cell."""
+        if not self._diffusions:  # It depends on u.
             return self._thinness**2
-        (field,) = self._diffusions[0].coefficients
-        return self._contrast.get(field.stamp(t), lambda: self._measure_contrast(field, t))
+        key = tuple(each.stamp(stencil) for each in self._diffusions)
+        return self._contrast.get(key, lambda: self._measure_contrast(stencil))
 
     def check(self, stencil: Stencil) -> None:
         """Warn where rounding errors may spoil the solution."""
-        for robin, diffusion in product(self._of_kind(Robin), self._diffusions):
-            sizes = [
-                largest(self._comm, term.matrix(stencil.t).data) for term in (robin, diffusion)
-            ]
+        robins = [each for each in self._reactions if not each.place.in_cells]
+        for pair in product(robins, self._diffusions[:1]):
+            sizes = [largest(self._comm, each.matrix(stencil).data) for each in pair]
             if sizes[0] > _RUINOUS_RATIO * sizes[1] > 0:
                 warn_of_rounding("so large a Robin coefficient", "Use a Dirichlet condition.")
 
-    def _of_kind(self, *kinds: type) -> list[MatrixTerm]:
-        return [term for term in self._terms if isinstance(term, kinds)]
-
-    def _measure_contrast(self, diffusion: Field, t: float) -> float:
-        high = diffusion(cell_centres(self._D.mesh), t)
+    def _measure_contrast(self, stencil: Stencil) -> float:
+        centres, d = cell_centres(self._D.mesh), self._D.mesh.dim
+        parts = [each.slope(centres, stencil, "grad_u").flux for each in self._diffusions]
+        high = sum((p for p in parts if np.ndim(p) < 2), np.zeros(len(centres)))
+        if tensors := [p for p in parts if np.ndim(p) > 1]:
+            high = raised(np.sum(tensors, axis=0).reshape(-1, d, d), high)
         # A direction with no diffusion at all hides no error, so it counts as one with the most.
         high = raised(high, vanishes(high) * (largest(self._comm, high) or 1.0))
         low = 1 / high if high.ndim == 1 else inverse(high)[0]
@@ -103,11 +100,11 @@ class Diagnosis:
         high, low = (np.trace(c, axis1=1, axis2=2) for c in (couplings, inverse(couplings)[0]))
         return largest(self._comm, high) * largest(self._comm, low) / d**2
 
-    def floating(self, A: Matrix, beside_fixed: Array, t: float) -> Array | None:
+    def floating(self, A: Matrix, beside_fixed: Array, stencil: Stencil) -> Array | None:
         """The free unknowns in pieces of the domain where nothing fixes the level of a steady u."""
         anchors = np.bincount(beside_fixed, minlength=self._D.layout.size).astype(np.float64)
-        for term in self._of_kind(Reaction, Robin):
-            anchors += term.matrix(t).diagonal() != 0
+        for integral in self._reactions:
+            anchors += integral.matrix(stencil).diagonal() != 0
         anchors = self._constraints.restrict(anchors)
         held = greatest_connected(A, anchors, np.ones(len(anchors), dtype=bool)) > 0
         return ~held if total(self._comm, (~held).any()) else None

@@ -24,28 +24,33 @@ _AT_ONCE = 0.5  # of a step's change that a jump must make up, not to be a front
 _MOST_JUMPS = 16  # sought in one step
 _FIRST_INSTANT = 1e-30  # of the step: a jump before this is at t = 0, where floats never run out
 
+Role = Literal["load", "bound", "other"]
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
     """A datum, and points that stand for those where the scheme reads it.
 
     Attributes:
-        role: A load is averaged over a step. A bound makes u itself jump when it does.
+        role: A load acts only through its mean over a step. A bound makes u jump when it does.
+        state: The u at which a nonlinear datum is read.
     """
 
     field: Field
     points: Points
-    role: Literal["load", "bound", "other"] = "other"
+    role: Role = "other"
+    state: State | None = None
 
     def __call__(self, t: float) -> Array:
         """Its values by point and component, unchecked: the scheme may never read them there."""
-        return self._series([t], self.points)[0]
+        return self._series([t])[0]
 
-    def _series(self, times: Sequence[float], points: Points) -> Array:
-        """The same at some of the points, by time too."""
-        datum = self.field.datum
-        state = State(np.ones(len(points)), np.ones_like(points.x)) if datum.nonlinear else None
-        values = datum.series(points, times, state)
+    def _series(self, times: Sequence[float], which: slice | None = None) -> Array:
+        """Return its values by time, point and component, at all of the points or at some."""
+        points, state = self.points, self.state
+        if which is not None:
+            points, state = points[which], state and state.at(which)
+        values = self.field.datum.series(points, times, state)
         values = values.reshape(len(times), len(points), -1 if len(points) else 1)
         if np.isfinite(values).all():
             return values
@@ -69,7 +74,7 @@ class Reading:
     def _one_jump(self, start: float, end: float) -> tuple[float, float] | None:
         """Bisect towards the greatest second difference, at the point that has the greatest."""
         comm = self.points.mesh.comm
-        first, middle, last = samples = self._series([start, (start + end) / 2, end], self.points)
+        first, middle, last = samples = self._series([start, (start + end) / 2, end])
         bends = abs(first - 2 * middle + last)
         bends -= _ABOVE_SLOPE * np.maximum(abs(middle - first), abs(last - middle))
         bends -= _NOISE * abs(middle)
@@ -80,7 +85,7 @@ class Reading:
         mine = comm.rank == reduce(comm, comm.rank if has_it else comm.size, MPI.MIN)
         point, component = np.unravel_index(bends.argmax(), bends.shape) if mine else (0, 0)
 
-        there = self.points[point : point + mine]
+        there = slice(point, point + mine)
 
         def shared(values: Array, index: int) -> list[float]:
             """One point's values in time, from the rank that has it."""

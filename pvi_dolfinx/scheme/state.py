@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.errors import RunEstimate
 
 REMEMBERED = 3  # levels: two for BDF2, and one more to extrapolate a first guess and its error
@@ -74,56 +75,78 @@ class State:
         return result
 
 
-class Stencil(NamedTuple):
-    """One step's formula in time: u_t ≈ α u − history.
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """One step's formula in time: u_t ≈ α u + Σₖ aₖ uₖ, over the earlier levels uₖ.
 
     Attributes:
-        t: The time at which coefficients, bounds and Dirichlet data are read.
+        t: The time at which bounds and Dirichlet data are read.
         dt: The length of the step; 0 for the steady problem.
         alpha: α.
-        history: What the earlier levels contribute.
-        times: The times at which loads are read.
+        past: Each aₖ with its level uₖ, the newest first.
+        times: The times at which the data of all terms are read.
         weights: Their weights, which sum to 1.
     """
 
     t: float
     dt: float
     alpha: float
-    history: Array
+    past: tuple[tuple[float, Array], ...]
     times: Array
     weights: Array
+
+    @cached_property
+    def history(self) -> Array:
+        """−Σₖ aₖ uₖ, so that u_t ≈ α u − history. It is the number 0 for the steady problem."""
+        shares = [-coefficient * level for coefficient, level in self.past] or [np.zeros(())]
+        return sum(shares[1:], shares[0])
 
     @property
     def is_euler(self) -> bool:
         """Whether u_t ≈ (u − uⁿ)/dt, as on BDF2's first step too."""
-        return self.dt > 0 and self.alpha == 1 / self.dt
+        return len(self.past) == 1
+
+    def rate(self, u: Array) -> Array:
+        """Return u_t for the new level u."""
+        return self.alpha * u - self.history
+
+    def rule_for(self, field: Field) -> list[tuple[float, float]]:
+        """Return the times, with their weights, at which a datum must be read for its mean."""
+        if not field.datum.timed:
+            return [(self.t, 1.0)]
+        return list(zip(self.times.tolist(), self.weights.tolist(), strict=True))
+
+    def stamp(self, fields: Iterable[Field]) -> Hashable:
+        """Return a key that changes whenever the means of these data may. Collective."""
+        return tuple(field.stamp(t) for field in fields for t, _ in self.rule_for(field))
 
 
-def steady(D: GradientDiscretisation, t: float = 0.0) -> Stencil:
-    return Stencil(t, 0.0, 0.0, np.zeros(D.layout.size), np.array([t]), np.ones(1))
+def steady(t: float = 0.0) -> Stencil:
+    """Return the stencil with no time derivative, which reads all data at one time."""
+    return Stencil(t, 0.0, 0.0, (), np.array([t]), np.ones(1))
 
 
 def implicit_euler(state: State, dt: float, t: float, points: int, cuts: Array) -> Stencil:
-    """u_t ≈ (u − uⁿ)/dt, with loads averaged by Gauss's rule on each piece between the cuts."""
+    """Return u_t ≈ (u − uⁿ)/dt, with data averaged by Gauss's rule between the cuts."""
     nodes, weights = _gauss(points)
     ends = np.concatenate([[0.0], cuts - state.t, [dt]])
     lengths = np.diff(ends)[:, None]
     times = state.t + ends[:-1, None] + lengths * nodes
     shares = lengths / dt * weights
-    return Stencil(t, dt, 1 / dt, state.values[0] * (1 / dt), times.ravel(), shares.ravel())
+    return Stencil(t, dt, 1 / dt, ((-1 / dt, state.values[0]),), times.ravel(), shares.ravel())
 
 
 def bdf2(state: State, dt: float, t: float) -> Stencil:
-    """u_t ≈ ((1 + 2ω)/(1 + ω) u − (1 + ω) uⁿ + ω²/(1 + ω) uⁿ⁻¹)/dt, for the step ratio ω.
+    """Return u_t ≈ ((1 + 2ω)/(1 + ω) u − (1 + ω) uⁿ + ω²/(1 + ω) uⁿ⁻¹)/dt, for the step ratio ω.
 
-    With one level only it is Euler's formula, which is that for ω = 0. Loads are read at t.
+    With one level only it is Euler's formula, which is the case ω = 0. Data are read at t.
     """
     ratio = dt / state.dt if len(state.values) > 1 else 0.0
-    history = (1 + ratio) / dt * state.values[0]
+    past = [(-(1 + ratio) / dt, state.values[0])]
     if ratio:
-        history -= ratio**2 / (1 + ratio) / dt * state.values[1]
+        past.append((ratio**2 / (1 + ratio) / dt, state.values[1]))
     alpha = (1 + 2 * ratio) / (1 + ratio) / dt
-    return Stencil(t, dt, alpha, history, np.array([t]), np.ones(1))
+    return Stencil(t, dt, alpha, tuple(past), np.array([t]), np.ones(1))
 
 
 def step_length(state: State, t: float) -> float:

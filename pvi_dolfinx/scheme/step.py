@@ -13,10 +13,12 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.problem.datum import State as PointState
 from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.scheme.bounds import Bounds, ConvexSet
 from pvi_dolfinx.scheme.errors import StepEstimate
-from pvi_dolfinx.scheme.state import State, Stencil
+from pvi_dolfinx.scheme.state import State, Stencil, steady
 from pvi_dolfinx.stack import dolfinx
 
 
@@ -64,6 +66,7 @@ class Step:
     state: State
     bounds: Bounds
     convex_set: ConvexSet
+    diffusion: Field
     bounds_stamp: Hashable  # tells whether the user has changed a bound since
     touching: Array  # the unknowns on an obstacle
     faces: Points  # the centres of the faces that can carry conditions
@@ -151,12 +154,16 @@ class Step:
         if name == "u_t":
             if self.stencil is None:
                 return np.full(len(u), np.nan)
-            return self.stencil.alpha * self.solved - self.stencil.history
+            return self.stencil.rate(self.solved)
         if name == "gap":
             values = np.minimum(u - bounds.obstacle, bounds.upper_obstacle - u)
         else:
             values = {"u": u, "contact": self.touching, **bounds._asdict()}[name]
         return np.where(np.isfinite(values), values, np.nan)
+
+    def diffusion_at(self, points: Points, u: Array, gradient: Array | None) -> Array:
+        """Return Λ at some points, read as the scheme reads it for these values. Collective."""
+        return self.convex_set.read(self.diffusion, points, steady(self.t), PointState(u, gradient))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.index} of {self.method.name} at t = {self.t:g}>"

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import PviError, SolveError
+from pvi_dolfinx.exceptions import PviError, SolveError, naming
 from pvi_dolfinx.parallel import largest, total
 from pvi_dolfinx.problem.field import StateError
 from pvi_dolfinx.scheme import state as formulas
@@ -16,16 +16,16 @@ from pvi_dolfinx.scheme.contact import contact_sides, sides_within
 from pvi_dolfinx.scheme.convexity import NotConvexError
 from pvi_dolfinx.scheme.errors import StepEstimate
 from pvi_dolfinx.scheme.floating import settle
+from pvi_dolfinx.scheme.gradient_step import GradientStep
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import REMEMBERED, State, Stencil
-from pvi_dolfinx.scheme.system import StepProblem, System
+from pvi_dolfinx.scheme.system import System
 from pvi_dolfinx.solvers import newton
 from pvi_dolfinx.solvers.base import LinearStepSolver, Solver, Work
 from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.stopping import RTOL, STEADY_RTOL, StoppingTest
 
 _INITIAL_SLACK = 1e-14  # of the initial value's size: round-off in its interpolation
-_EXTINCT = 1e-10  # of that size: fast diffusion ends a solution, whose digits then mean nothing
 _ROUGHLY = 1e-5  # the tolerance for a first guess
 
 Solved = tuple[Iterate, StoppingTest, Work]
@@ -78,7 +78,7 @@ class Attempt:
 
     plan: Plan
     state: State
-    problem: StepProblem | None = None
+    problem: GradientStep | None = None
     solution: State | None = None
     work: Work = field(default_factory=Work)
     kkt: float = 0.0
@@ -101,6 +101,9 @@ class Stepper:
         """u⁰ = J_D u_ini, with an empty contact set for the solver to start from."""
         system = self.system
         u = system.convex_set.initial(system.problem.fields.get("initial"))
+        if self._settings.end is not None:
+            with naming("initial"):
+                system.refuse_outside_domains(u, 0.0, ~system.constraints.is_fixed)
         return State(
             method=system.D,
             index=0,
@@ -120,7 +123,7 @@ class Stepper:
         """The gradient scheme's step, or the failure that a shorter step might avoid."""
         self.system.D.mesh.check_unmoved()
         try:
-            return self._solve(plan, self.system.pose(self._stencil(plan), plan.start.values[0]))
+            return self._solve(plan, self.system.pose(self._stencil(plan)))
         except NotConvexError as error:
             return Attempt(plan=plan, state=plan.start, failure=error)
         except StateError as error:
@@ -129,7 +132,7 @@ class Stepper:
         except SolveError as error:
             steady = self._settings.end is None
             advice = "Check that the data have a solution" if steady else "Take shorter steps"
-            if self.system.is_nonlinear:
+            if self.system.equation.nonlinear:
                 advice += ", give an initial value near it" if steady else ", give a tolerance"
             failure = SolveError(
                 f"step {plan.start.index + 1} (t = {plan.t:g}): {error} {advice}, or change the "
@@ -140,28 +143,32 @@ class Stepper:
     def _stencil(self, plan: Plan) -> Stencil:
         settings, start = self._settings, plan.start
         if settings.end is None:
-            return formulas.steady(start.method)
+            return formulas.steady()
         dt = formulas.step_length(start, plan.t)
         t = plan.t if plan.data_time is None else plan.data_time
         if settings.order == 2:
             return formulas.bdf2(start, dt, t)
         return formulas.implicit_euler(start, dt, t, settings.time_points, plan.cuts)
 
-    def _solve(self, plan: Plan, problem: StepProblem) -> Attempt:
-        start, constraints = plan.start, problem.constraints
+    def _solve(self, plan: Plan, problem: GradientStep) -> Attempt:
+        start, constraints = plan.start, self.system.constraints
         guess = constraints.select(start.extrapolate(plan.t, REMEMBERED - 1))
-        solve = self._solve_nonlinear if problem.nonlinear else self._solve_linear
+        solve = self._solve_linear if problem.is_affine else self._solve_nonlinear
         iterate, test, work = solve(problem, guess, start)
         kkt = test.check(iterate)
+        problem.check(iterate.u)
 
-        u, forces = problem.solution(iterate)
+        u = constraints.expand(iterate.u, problem.g)
+        forces = constraints.forces(iterate.residual, problem.reactions(u))
         slack = test.slack(iterate)
-        lower, upper = (bound[constraints.fixed] for bound in problem.bounds[:2])
-        if problem.nonlinear and problem.nonlinear.degenerates:  # it has no maximum principle
-            sides = sides_within(u, problem.bounds.lower, problem.bounds.upper, slack)
+        lower, upper, *_ = self.system.convex_set.bounds(problem.stencil.t)
+        if problem.degenerates:  # It has no maximum principle.
+            sides = sides_within(u, lower, upper, slack)
         else:
-            inside = contact_sides(iterate.linearised or problem.reduced, iterate, slack)
-            sides = constraints.expand(inside, sides_within(problem.g, lower, upper, slack))
+            inside = contact_sides(iterate.linearised or test.problem, iterate, slack)
+            fixed = constraints.fixed
+            at_fixed = sides_within(problem.g, lower[fixed], upper[fixed], slack)
+            sides = constraints.expand(inside, at_fixed)
         past = slice(REMEMBERED - 1 if problem.stencil.dt else 0)
         state = replace(
             start,
@@ -176,44 +183,38 @@ class Stepper:
         )
         return Attempt(plan=plan, state=state, problem=problem, solution=state, work=work, kkt=kkt)
 
-    def _solve_linear(self, problem: StepProblem, guess: Array, start: State) -> Solved:
-        reduced, constraints = problem.reduced, problem.constraints
+    def _solve_linear(self, problem: GradientStep, guess: Array, start: State) -> Solved:
+        linear, constraints = problem.linearised(guess), self.system.constraints
         last = constraints.select(start.values[0])
-        test, iterate = StoppingTest.start(reduced, guess, last, *_tolerances(problem))
+        test, iterate = StoppingTest.start(linear, guess, last, _rtol(problem), problem.least_size)
         sides = constraints.select(start.sides)
-        iterate, work = _solve_held(reduced, problem.floating, self.solver, iterate, test, sides)
+        iterate, work = _solve_held(linear, problem.floating, self.solver, iterate, test, sides)
         return iterate, test, work
 
-    def _solve_nonlinear(self, problem: StepProblem, guess: Array, start: State) -> Solved:
-        constraints, work = problem.constraints, Work()
+    def _solve_nonlinear(self, problem: GradientStep, guess: Array, start: State) -> Solved:
+        constraints, work = self.system.constraints, Work()
         last = constraints.select(start.values[0])
 
-        def solve_roughly(linear: Complementarity, v: Array) -> Iterate:
+        def solve_roughly(linear: Complementarity, v: Array) -> Array:
             nonlocal work
-            test, first = StoppingTest.start(linear, v, v, _ROUGHLY, _tolerances(problem)[1])
+            test, first = StoppingTest.start(linear, v, v, _ROUGHLY, problem.least_size)
             solver = self.solver.linear_solver
             result, spent = _solve_held(linear, problem.floating, solver, first, test, 0 * v)
             work = work.plus(spent._replace(newton_iterations=0))
-            return result
+            return result.u
 
-        assert problem.nonlinear is not None
         has_guess = "initial" in self.system.problem.fields or start.forces.any()
-        if not problem.stencil.dt and not total(problem.reduced.operator.comm, has_guess):
-            guess = last = problem.nonlinear.first_guess(guess, solve_roughly)
-        rtol, least_size = _tolerances(problem)
-        least_size = max(least_size, _EXTINCT * self._initial_size)
-        test, iterate = newton.start(problem.nonlinear, guess, last, rtol, least_size)
+        if not problem.stencil.dt and not total(problem.comm, has_guess):
+            guess = last = problem.first_guess(guess, solve_roughly)
+        test, iterate = newton.start(problem, guess, last, _rtol(problem), self._initial_size)
         if constraints.free.total:
-            iterate, spent = self.solver.solve_nonlinear(problem.nonlinear, iterate, test)
+            iterate, spent = self.solver.solve_nonlinear(problem, iterate, test)
             work = work.plus(spent)
-        self.system.check_convexity(problem, iterate)
         return iterate, test, work
 
 
-def _tolerances(problem: StepProblem) -> tuple[float, float]:
-    """The relative tolerance, and the size of the Dirichlet values."""
-    rtol = RTOL if problem.stencil.dt else STEADY_RTOL
-    return rtol, largest(problem.reduced.operator.comm, problem.g)
+def _rtol(problem: GradientStep) -> float:
+    return RTOL if problem.stencil.dt else STEADY_RTOL
 
 
 def _solve_held(

@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.assembly.distributed import DistributedSum, Summand
+from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.coordinates import coordinates_named
-from pvi_dolfinx.methods.loads import load
+from pvi_dolfinx.methods.forms import load
 from pvi_dolfinx.parallel import largest
+from pvi_dolfinx.problem.datum import State as PointState
 from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.problem.resolution import warn_if_unseen
+from pvi_dolfinx.problem.sampling import nearest_in_domain
 from pvi_dolfinx.scheme.border import Border, Entries
 from pvi_dolfinx.scheme.boundary import Boundaries
-from pvi_dolfinx.scheme.bounds import Bounds, ConvexSet
+from pvi_dolfinx.scheme.bounds import ConvexSet
 from pvi_dolfinx.scheme.constraints import Constraints
 from pvi_dolfinx.scheme.contact import DirichletContact, sides_within
 from pvi_dolfinx.scheme.convexity import Convexity
 from pvi_dolfinx.scheme.diagnosis import Diagnosis
-from pvi_dolfinx.scheme.memo import Memo, stamp, varies
-from pvi_dolfinx.scheme.nonlinear_step import NonlinearStep
-from pvi_dolfinx.scheme.readings import Reading
+from pvi_dolfinx.scheme.gradient_step import GradientStep
+from pvi_dolfinx.scheme.memo import Memo, varies
+from pvi_dolfinx.scheme.readings import Reading, Role
 from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.state import State, Stencil
-from pvi_dolfinx.scheme.terms import terms_of
-from pvi_dolfinx.scheme.terms.base import MatrixTerm
-from pvi_dolfinx.scheme.terms.nonlinear import NonlinearTerm
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.scheme.state import State, Stencil, steady
+from pvi_dolfinx.scheme.terms.domains import refuse_excursions
+from pvi_dolfinx.scheme.terms.equation import Equation, method_for
+from pvi_dolfinx.scheme.terms.linear import LinearIntegral, LoadIntegral
+from pvi_dolfinx.scheme.terms.standard import UnitStorage
+from pvi_dolfinx.solvers.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.matrix import Matrix
 
 _LOOKS = np.array([0.01, 0.51, 0.99])  # shares of the run
@@ -44,42 +48,6 @@ class Assembled(NamedTuple):
     lifting: Entries
     fixed_rows: Entries
     floating: Array | None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StepProblem:
-    """The problem for one new level, and all that describing its solution needs.
-
-    Attributes:
-        stencil: The formula in time.
-        reduced: The problem for the free unknowns v: Pᵀ(A (P v + g) − b), between their bounds.
-        constraints: The map u = P v + g.
-        g: The Dirichlet values.
-        bounds: The bounds on u.
-        fixed_rows: The rows of A at the fixed unknowns.
-        fixed_load: b there.
-        nonlinear: The whole problem, if it has more than the linear terms of `reduced`.
-        floating: The free unknowns of a steady problem whose level A leaves open, if there are any.
-    """
-
-    stencil: Stencil
-    reduced: Complementarity
-    constraints: Constraints
-    g: Array
-    bounds: Bounds
-    fixed_rows: Entries
-    fixed_load: Array
-    floating: Array | None
-    nonlinear: NonlinearStep | None = None
-
-    def solution(self, iterate: Iterate) -> tuple[Array, Array]:
-        """u, and the forces A u − b, over all unknowns."""
-        u = self.constraints.expand(iterate.u, self.g)
-        unbalanced = self.fixed_load.copy()
-        self.fixed_rows.subtract_from(unbalanced, u)
-        if self.nonlinear:
-            unbalanced -= self.nonlinear.own_residual(u)[self.constraints.fixed]
-        return u, self.constraints.forces(iterate.residual, -unbalanced)
 
 
 class System:
@@ -102,93 +70,69 @@ class System:
     ) -> None:
         self.problem = problem
         D.mesh.check_unmoved()
-        D = D.in_coordinates(coordinates_named(problem.coordinates))
-        self.D = D = D.for_diffusion(problem.fields["diffusion"], problem.fields.get("obstacle"))
+        self.D = D = method_for(problem, D)
         self.boundaries = Boundaries(problem, D)
         self.constraints = Constraints(D, self.boundaries.dirichlet, self.boundaries.classes)
         self.convex_set = ConvexSet(problem, D, self.boundaries, self.constraints)
         self.dirichlet_contact = DirichletContact(D, self.constraints)
-        self.terms = terms_of(problem, D, self.boundaries, self.convex_set, settings)
-        self._matrix_terms = [term for term in self.terms if isinstance(term, MatrixTerm)]
-        self._nonlinear_terms = [term for term in self.terms if isinstance(term, NonlinearTerm)]
-        self._coefficients = [field for term in self._matrix_terms for field in term.coefficients]
+        self.equation = Equation(problem, D, self.boundaries, self.convex_set, settings)
+        self.convexity = Convexity(D, self.equation, self.convex_set, settings.controls_steps)
+        self._coefficients = [field for each in self.equation.matrices for field in each.fields]
         self._assembled_once = equal_steps and not varies(*self._coefficients)
-        self._diagnosis = Diagnosis(D, self.constraints, self._matrix_terms)
-        self._convexity = Convexity(problem, D, self._matrix_terms, settings.controls_steps)
+        self._diagnosis = Diagnosis(D, self.constraints, self.equation)
         self.readings = list(self._readings())
         self._check_data(settings.end)
         self._patterns: Memo[tuple[DistributedSum, Border]] = Memo()
         self._assembled: Memo[Assembled] = Memo()
 
-    def pose(self, stencil: Stencil, previous: Array) -> StepProblem:
-        """The problem for the level after `previous`."""
+    def pose(self, stencil: Stencil) -> GradientStep:
+        """Return the problem for the new level of a step."""
         t, constraints = stencil.t, self.constraints
-        key = stamp(self._coefficients, t), stencil.alpha
+        key = stencil.stamp(self._coefficients), stencil.alpha
         operator, lifting, fixed_rows, floating = self._assembled.get(
             key, lambda: self._assemble(stencil)
         )
-        b = self.load(stencil)
+        b = self._load(stencil)
 
         def scale_of_u() -> float:
             response = constraints.restrict(b) * operator.reciprocal * operator.dominance
-            return max(largest(operator.comm, previous), largest(operator.comm, response))
+            levels = [level for _, level in stencil.past[:1]]
+            return max(largest(operator.comm, values) for values in (response, *levels))
 
         g = self.convex_set.admissible_data(constraints.values(t), t, scale_of_u)
         fixed_load = b[constraints.fixed]
         lifting.subtract_from(b, g)
-        problem = StepProblem(
-            stencil=stencil,
-            reduced=Complementarity(operator, constraints.restrict(b), *self.convex_set.reduced(t)),
-            constraints=constraints,
-            g=g,
-            bounds=self.convex_set.bounds(t),
-            fixed_rows=fixed_rows,
-            fixed_load=fixed_load,
-            floating=floating,
-        )
-        if not self._nonlinear_terms:
-            return problem
-        nonlinear = NonlinearStep(
-            linear=problem.reduced,
-            terms=self._nonlinear_terms,
-            stencil=stencil,
-            constraints=self.constraints,
-            g=g,
-            total=self._patterns.get(None, lambda: self._find_patterns([]))[0],
-            most_dominance=self._diagnosis.most_dominance,
-        )
-        return replace(problem, nonlinear=nonlinear)
+        linear = Complementarity(operator, constraints.restrict(b), *self.convex_set.reduced(t))
+        problem = GradientStep(self, stencil, linear, g, fixed_rows, fixed_load)
+        problem.floating = floating
+        return problem
 
-    @property
-    def is_nonlinear(self) -> bool:
-        return bool(self._nonlinear_terms)
+    def summation(self) -> DistributedSum:
+        """Return what sums matrices onto the pattern of a step, once a step has been posed."""
+        return self._patterns.get(None, lambda: self._find_patterns([]))[0]
 
-    def check_convexity(self, problem: StepProblem, iterate: Iterate) -> None:
-        """The check that `pose` makes of a linear step, for a nonlinear one at its solution."""
-        assert problem.nonlinear is not None
-        nonlinear, stencil = problem.nonlinear, problem.stencil
-        u = self.constraints.expand(iterate.u, problem.g)
-        slopes = [
-            (local.points, term.slopes(local, stencil)[0][:, 0])
-            for term in self._nonlinear_terms
-            if term.is_local and term.in_cells and stencil.dt
-            for _, local in term.locals(u, stencil.t)
-        ]
-        self._convexity.check_slopes(stencil, slopes, lambda: nonlinear.jacobian(iterate.u).matrix)
-
-    def load(self, stencil: Stencil) -> Array:
-        """This rank's share of b."""
-        result = np.zeros(self.D.layout.size)
-        for term in self.terms:
-            if (share := term.load(stencil)) is not None:
-                result += share
-        return result
+    def refuse_outside_domains(self, u: Array, t: float, chosen: Array) -> None:
+        """Raise a StateError if the chosen unknowns of a given u leave the domain of a datum."""
+        integrals = self.equation.nonlinear
+        refuse_excursions(self.D, integrals, u, steady(t), lambda _: chosen & self.D.bounded)
 
     def capacities(self, t: float) -> Array:
-        """∫ c Π_D e_i for each unknown."""
-        if "capacity" not in self.problem.fields:
-            return self.D.weights
-        return self.D.layout.combine(load(self.D, self.problem.fields["capacity"], t))
+        """Return ∫ c Π_D e_i for each unknown."""
+        D, storages = self.D, self.equation.reading("u_t")
+        if all(isinstance(each.term, UnitStorage) for each in storages):
+            return D.weights
+        return D.layout.combine(load(D, lambda x, t: self.equation.slope(x, steady(t), "u_t"), t))
+
+    def _load(self, stencil: Stencil) -> Array:
+        """Return this rank's share of b."""
+        result = np.zeros(self.D.layout.size)
+        for integral in self.equation.integrals:
+            if (
+                isinstance(integral, LinearIntegral)
+                and (share := integral.load(stencil)) is not None
+            ):
+                result += share
+        return result
 
     def jumped(self, state: State, times: Sequence[float]) -> tuple[State, float]:
         """The state restarted within the bounds of each time in turn, and the mass that adds."""
@@ -203,13 +147,28 @@ class System:
         return replace(state.restarted(u), sides=sides), impulse
 
     def _readings(self) -> Iterator[Reading]:
-        for term in self.terms:
-            for field, points in term.data:
-                yield Reading(field, points, "load" if term.is_averaged else "other")
+        read = set()
+        for integral in self.equation.integrals:
+            points = integral.place.watched
+            role: Role = "other" if integral.term.operands else "load"
+            for field in integral.fields:
+                if field not in read or not integral.place.in_cells:
+                    read.add(field)
+                    yield Reading(field, points, role, self._typical_state(field, points))
         for field, nodes in self.constraints.data:
             yield Reading(field, nodes.points(field))
         for field, nodes in self.convex_set.data:
             yield Reading(field, nodes.points(field), "bound")
+
+    def _typical_state(self, field: Field, points: Points) -> PointState | None:
+        """Return a state near u = 1 in which a datum can be watched, if it depends on u and t."""
+        if not field.nonlinear:
+            return None
+        state = PointState(np.ones(len(points)), np.ones_like(points.x), strict=False)
+        if not varies(field):
+            return state
+        state = state._replace(u=self.convex_set.clip(state.u, points, 0.0))
+        return state._replace(u=nearest_in_domain(field, points, 0.0, state))
 
     def _check_data(self, end: float | None) -> None:
         """Warn of what the user wrote, but the discrete problem would not show."""
@@ -218,41 +177,42 @@ class System:
             [*fields.values(), *(reading.field for reading in self.readings)]
         ):
             field.check(mesh)
-        for key in ("source", "initial", "obstacle", "upper_obstacle"):
-            if key in fields and not fields[key].nonlinear:
-                # A source may be switched on later, so it is looked at through the run.
-                timed = key == "source" and fields[key].datum.timed
-                for t in _LOOKS * (end or 0.0) if timed else [0.0]:
-                    warn_if_unseen(fields[key], mesh, float(t))
+        loads = [each for each in self.equation.integrals if isinstance(each, LoadIntegral)]
+        sources = [field for each in loads if each.place.in_cells for field in each.fields]
+        for field in sources:  # A source may be switched on later, so it is looked at throughout.
+            for t in _LOOKS * (end or 0.0) if field.datum.timed else [0.0]:
+                warn_if_unseen(field, mesh, float(t))
+        for key in ("initial", "obstacle", "upper_obstacle"):
+            if key in fields:
+                warn_if_unseen(fields[key], mesh, 0.0)
 
     def _assemble(self, stencil: Stencil) -> Assembled:
-        summands = [(term.factor(stencil), term.matrix(stencil.t)) for term in self._matrix_terms]
+        matrices = self.equation.matrices
+        summands = [(term.factor(stencil), term.matrix(stencil)) for term in matrices]
         total, border = self._patterns.get(None, lambda: self._find_patterns(summands))
         matrix = Matrix(total(summands), total.columns)
         operator = Operator(
             matrix=matrix,
-            symmetric=all(term.symmetric for term in self._matrix_terms),
+            symmetric=all(term.is_symmetric for term in matrices),
             dominance=self._diagnosis.dominance(matrix, summands, stencil),
-            contrast=self._diagnosis.contrast(stencil.t),
+            contrast=self._diagnosis.contrast(stencil),
             eliminable=self.constraints.select(self.D.eliminable),
             dim=self.D.mesh.dim,
         )
         self._diagnosis.check(stencil)
-        symmetric = [
-            s for s, term in zip(summands, self._matrix_terms, strict=True) if term.symmetric
-        ]
-        self._convexity.check(stencil, operator, lambda: Matrix(total(symmetric), total.columns))
+        symmetric = [s for s, term in zip(summands, matrices, strict=True) if term.is_symmetric]
+        self.convexity.check(stencil, operator, lambda: Matrix(total(symmetric), total.columns))
         floating = None
-        if not stencil.dt and not any(term.is_local for term in self._nonlinear_terms):
-            floating = self._diagnosis.floating(matrix, border.beside_fixed, stencil.t)
+        if not stencil.dt and not any(term.is_local for term in self.equation.nonlinear):
+            floating = self._diagnosis.floating(matrix, border.beside_fixed, stencil)
         if self._assembled_once:
-            for term in self._matrix_terms:
+            for term in matrices:
                 term.release()
         return Assembled(operator, border.lifting(summands), border.fixed_rows(summands), floating)
 
     def _find_patterns(self, summands: Sequence[Summand]) -> tuple[DistributedSum, Border]:
         matrices = [matrix for _, matrix in summands]
-        matrices += [term.form.zeros() for term in self._nonlinear_terms]
+        matrices += [term.form.zeros() for term in self.equation.nonlinear]
         constraints = self.constraints
         total = DistributedSum(matrices, constraints.places, constraints.free)
         return total, Border(matrices, constraints)

@@ -84,8 +84,10 @@ def describe(system: System, state: State, attempt: Attempt | None = None) -> St
     if attempt and attempt.problem and attempt.solution:
         pushed = attempt.solution.sides != 0
         face_fluxes = boundaries.reactions(forces, pushed & ~touching & ~is_fixed)
-        for term in system.terms:
-            term.add_inflow(face_fluxes, attempt.solution.values[0], attempt.problem.stencil)
+        for integral in system.equation.integrals:
+            if integral.place.faces is not None:
+                inflow = integral.inflow(attempt.solution.values[0], attempt.problem.stencil)
+                np.add.at(face_fluxes, integral.place.faces, inflow)
 
     owned = slice(D.layout.owned)
     sums = [
@@ -108,6 +110,7 @@ def describe(system: System, state: State, attempt: Attempt | None = None) -> St
         state=state,
         bounds=bounds,
         convex_set=system.convex_set,
+        diffusion=system.equation.given_diffusion,
         bounds_stamp=stamp(system.convex_set.fields, state.t),
         touching=touching,
         faces=boundaries.faces.centres,

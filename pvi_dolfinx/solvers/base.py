@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
+from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
-
-if TYPE_CHECKING:
-    from pvi_dolfinx.solvers.newton import NonlinearProblem
 
 
 class Work(NamedTuple):
@@ -45,7 +43,7 @@ class Solver(LinearStepSolver, Protocol):
         """The solver for the linear problems within a nonlinear one."""
 
     def solve_nonlinear(
-        self, problem: NonlinearProblem, first: Iterate, test: StoppingTest
+        self, problem: StepProblem, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
         """The same for a nonlinear problem, from an iterate that `newton.measure` has made."""
 

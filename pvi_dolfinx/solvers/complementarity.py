@@ -16,7 +16,7 @@ from pvi_dolfinx.parallel import largest, reduce, total
 from pvi_dolfinx.solvers.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
 
-_ROUNDINGS = 16  # of the terms of a row, that its residual may be off by
+ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
 _WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one
 
 
@@ -39,6 +39,8 @@ class Operator:
             anisotropy in Λ and from thin cells. An error may exceed its defect by this much more.
         eliminable: Owned unknowns that are not coupled to one another.
         dim: The dimension of the domain, which decides the fill of a factorisation.
+        rigidity: For a Jacobian, how many times stiffer than usual each row is, where a nonlinear
+            diffusion is all but infinite. Forces there move a rigid piece, and not one unknown.
     """
 
     matrix: Matrix
@@ -47,10 +49,16 @@ class Operator:
     contrast: float
     eliminable: Array
     dim: int
+    rigidity: Array | float = 1.0
 
     @property
     def comm(self) -> MPI.Comm:
         return self.matrix.columns.comm
+
+    @property
+    def steady_dominance(self) -> float:
+        """The dominance of a steady problem on the same mesh, which is about (L/h)²."""
+        return max(self.matrix.columns.total, 1) ** (2 / self.dim)
 
     @cached_property
     def positive(self) -> bool:
@@ -63,7 +71,7 @@ class Operator:
         diagonal = self.matrix.diagonal
         if self.positive:
             return 1 / diagonal
-        moduli = abs(self.matrix.rows).sum(axis=1)
+        moduli = self.matrix.moduli
         return 1 / np.maximum(diagonal, _WEAK_DIAGONAL * np.where(moduli > 0, moduli, 1))
 
     @cached_property
@@ -78,7 +86,7 @@ class Operator:
     def round_off(self) -> float:
         """The relative defect that rounding errors alone can cause."""
         spread = np.array(kernels().spread(*csr(self.matrix.rows), self.reciprocal))
-        return _ROUNDINGS * np.finfo(float).eps * largest(self.comm, spread)
+        return ROW_ROUND_OFF * largest(self.comm, spread)
 
 
 class Iterate(NamedTuple):
@@ -90,6 +98,8 @@ class Iterate(NamedTuple):
         defect: max |u − clip(u − F(u) / diag A)|, which has the units of u.
         size: max |u|.
         linearised: For a nonlinear problem, its linearisation about u.
+        imbalance: For a nonlinear problem, the sum of the forces that are out of balance by more
+            than round-off, as a share of the load.
     """
 
     u: Array
@@ -97,6 +107,7 @@ class Iterate(NamedTuple):
     defect: float
     size: float
     linearised: Complementarity | None = None
+    imbalance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

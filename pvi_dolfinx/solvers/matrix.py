@@ -83,6 +83,15 @@ class Matrix:
         data[rows.indices == owners] += values
         return Matrix(sp.csr_array((data, rows.indices, rows.indptr), rows.shape), self.columns)
 
+    def __matmul__(self, v: Array) -> Array:
+        """Return the owned entries of the product with a vector of owned entries. Collective."""
+        return self.rows @ self.with_ghosts(v)
+
+    @cached_property
+    def moduli(self) -> Array:
+        """The sum of the moduli in each row."""
+        return abs(self.rows).sum(axis=1)
+
     def with_ghosts(self, values: Array) -> Array:
         """A copy of the owned entries of `values`, followed by the ghosts. Collective."""
         result = np.empty(self.columns.size)

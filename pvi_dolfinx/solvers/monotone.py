@@ -14,9 +14,10 @@ from pvi_dolfinx.parallel import Layout, reduce, total
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.condensation import Condensed
-from pvi_dolfinx.solvers.newton import MAX_STEPS, Newton, NonlinearProblem
+from pvi_dolfinx.solvers.newton import MAX_STEPS, Newton
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.predictor import Predictor
+from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
 
@@ -79,7 +80,7 @@ class Monotone:
         return self._inner
 
     def solve_nonlinear(
-        self, problem: NonlinearProblem, first: Iterate, test: StoppingTest
+        self, problem: StepProblem, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
         """A fixed-point iteration whose map is Algorithm 1 on the linearised problem."""
         newton, iterate = Newton(problem, test, self.linear_solver), first
@@ -87,7 +88,8 @@ class Monotone:
             if newton.is_done(iterate):
                 return iterate, newton.work._replace(newton_iterations=steps)
             iterate = newton.step(iterate)
-        raise newton.failure(f"the fixed-point iteration did not converge in {MAX_STEPS} steps.")
+        reason = f"the fixed-point iteration did not converge in {MAX_STEPS} steps."
+        raise newton.failure(reason, iterate)
 
     def close(self) -> None:
         for part in (self._linear, self._predictor, self._inner):

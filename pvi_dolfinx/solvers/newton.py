@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+import warnings
+from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import SolveError
-from pvi_dolfinx.parallel import largest, reduce, total
+from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError
+from pvi_dolfinx.parallel import largest, total
 from pvi_dolfinx.problem.field import StateError
 from pvi_dolfinx.solvers.base import LinearStepSolver, Work
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
-from pvi_dolfinx.solvers.stopping import StoppingTest
+from pvi_dolfinx.solvers.complementarity import ROW_ROUND_OFF, Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.problem import Balance, LastStep, StepProblem
+from pvi_dolfinx.solvers.stopping import EXTINCT, StoppingTest
 
 MAX_STEPS = 400  # a front in a steady problem may move by only a cell in a step
 _FIRST_DAMPING = 0.1
@@ -33,90 +35,86 @@ _STALL = 3  # such steps in a row, after which an acceptable iterate ends the so
 _LOOSEST = 1e-2  # the tolerance of a linearised problem, which tightens as the residual falls
 _LEAST_PIVOT = 0.02  # of a row's moduli; a stable solution has more wherever it is free
 _EMPTY_ROW = 1e-2  # of the mean diagonal: where Λ degenerates, fluxes are measured against that
+_TOUCHING = 1e-10  # of the size of u: an unknown this near to a bound may be held by it
+_BARRIERS = 3  # times a step is solved within new barriers, before it is merely shortened
 _MASS_DAMPING = 10.0  # times the smallest eigenvalue of a steady problem, about
 
 
-class NonlinearProblem(Protocol):
-    """Find v within the bounds with F(v) ≥ 0 where v < upper, and F(v) ≤ 0 where v > lower."""
-
-    @property
-    def linear(self) -> Complementarity:
-        """A linear problem with the same bounds and the same pattern."""
-
-    @property
-    def degenerates(self) -> bool:
-        """Whether rows of the Jacobian may vanish."""
-
-    @property
-    def most_dominance(self) -> float: ...
-
-    def residual(self, v: Array) -> Array:
-        """F(v); a StateError where the data have no value."""
-
-    def jacobian(self, v: Array, damping: float = 0.0) -> Operator:
-        """F′(v), plus the damping times a positive definite matrix of its own kind."""
-
-
-def measure(problem: NonlinearProblem, v: Array, residual: Array | None = None) -> Iterate:
-    """v with its defect, and with the problem linearised about it. Collective."""
-    residual = problem.residual(v) if residual is None else residual
-    linearised = _linearised(problem, v, residual, 0.0)
+def measure(
+    problem: StepProblem, v: Array, balance: Balance | None = None, last: LastStep | None = None
+) -> Iterate:
+    """Return v as an iterate, with the problem linearised about it. Collective."""
+    residual, load = balance or problem.balance(v)
+    J = _with_pivots(problem.jacobian(v, 0.0, last), 0.0)
+    linearised = Complementarity(J, J.matrix @ v - residual, problem.lower, problem.upper)
     v = v.copy()
     v.flags.writeable = False
-    comm = linearised.operator.comm
-    defect = largest(comm, natural_residual(problem, linearised.operator, v, residual))
-    return Iterate(v, residual, defect, largest(comm, v), linearised)
+    size = largest(J.comm, v)
+    defect = largest(J.comm, natural_residual(problem, J, v, residual))
+
+    scale = max(size, problem.least_size)
+    gaps = np.where(residual > 0, v - problem.lower, problem.upper - v)
+    unbalanced = (abs(residual) - ROW_ROUND_OFF * scale * J.matrix.moduli).clip(min=0)
+    imbalance = total(J.comm, unbalanced[gaps > _TOUCHING * scale].sum())
+    return Iterate(v, residual, defect, size, linearised, imbalance / load if imbalance else 0.0)
 
 
-def natural_residual(problem: NonlinearProblem, J: Operator, v: Array, residual: Array) -> Array:
-    """v − clip(v − F(v)/diag J)."""
-    diagonal = J.matrix.diagonal
+def natural_residual(
+    problem: StepProblem, J: Operator, v: Array, residual: Array, rigidity: Array | float = 1.0
+) -> Array:
+    """Return v − clip(v − rigidity · F(v)/diag J)."""
+    diagonal = J.matrix.diagonal / rigidity
     if problem.degenerates:
-        mean = total(J.comm, diagonal.sum()) / max(J.matrix.columns.total, 1)
+        mean = total(J.comm, (J.matrix.diagonal / J.rigidity).sum()) / max(problem.layout.total, 1)
         diagonal = np.maximum(diagonal, _EMPTY_ROW * mean)
-    return np.clip(residual / diagonal, v - problem.linear.upper, v - problem.linear.lower)
+    return np.clip(residual / diagonal, v - problem.upper, v - problem.lower)
+
+
+def _misfit(problem: StepProblem, J: Operator, v: Array, residual: Array) -> float:
+    """Return the norm by which iterates are compared. A rigid row cannot hide its force in it."""
+    natural = natural_residual(problem, J, v, residual, J.rigidity)
+    return math.sqrt(total(J.comm, natural @ natural))
 
 
 def start(
-    problem: NonlinearProblem, guess: Array, last: Array, rtol: float, least_size: float
+    problem: StepProblem, guess: Array, last: Array, rtol: float, initial_size: float
 ) -> tuple[StoppingTest, Iterate]:
-    """`StoppingTest.start` for a nonlinear problem. A guess that is worse is passed over."""
-    last = problem.linear.project(last)
-    guess = problem.linear.project(guess)
+    """Return the test for a step from the level `last`, and the better of that and the guess."""
+    last, guess = problem.project(last), problem.project(guess)
     first = before = measure(problem, last)
     assert before.linearised is not None
-    if total(problem.linear.operator.comm, not np.array_equal(guess, last)):
-        try:
-            residual = problem.residual(guess)
-            natural = natural_residual(problem, before.linearised.operator, guess, residual)
-            if largest(problem.linear.operator.comm, natural) < before.defect:
-                first = measure(problem, guess, residual)
-        except StateError:
-            pass
+    if total(problem.comm, not np.array_equal(guess, last)) and not problem.barrier(last, guess):
+        with suppress(StateError):
+            balance = problem.balance(guess)
+            J = before.linearised.operator
+            if _misfit(problem, J, guess, balance.residual) < _misfit(
+                problem, J, last, before.residual
+            ):
+                first = measure(problem, guess, balance)
+    least_size = max(problem.least_size, EXTINCT * initial_size)
     size = max(before.size, least_size)
-    return StoppingTest(before.linearised, rtol, before.defect, size, least_size), first
+    test = StoppingTest(before.linearised, rtol, before.defect, size, least_size, initial_size)
+    return test, first
 
 
 class Newton:
     """Josephy's method: each step solves the linearised problem, bounds and all. Collective.
 
     So the contact set may move any distance in one step, and the steps needed do not grow with the
-    mesh. Two things make it safe. A line search stops where F(v)·d turns positive, which for a
-    problem with an energy is at its minimum. Where that is not enough, the Jacobian is damped as by
-    an implicit step in pseudo-time. The damping falls with the residual, so that convergence ends
-    quadratically.
+    mesh. Three things make it safe. No step crosses a pole of F. A line search stops where F(v)·d
+    turns positive, which for a problem with an energy is at its minimum. Where that is not enough,
+    the Jacobian is damped as by an implicit step in pseudo-time. The damping falls with the
+    residual, so that convergence ends quadratically.
 
     Attributes:
         work: What the linearised problems have taken.
     """
 
-    def __init__(
-        self, problem: NonlinearProblem, test: StoppingTest, inner: LinearStepSolver
-    ) -> None:
+    def __init__(self, problem: StepProblem, test: StoppingTest, inner: LinearStepSolver) -> None:
         self._problem = problem
         self._test = test
         self._inner = inner
-        self._comm = problem.linear.operator.comm
+        self._comm = problem.comm
         self._damping = 0.0
         self._fall = 1.0  # of the residual in the last step
         self._progress = 1.0  # and in all steps
@@ -125,90 +123,132 @@ class Newton:
         self._fruitless = 0
         self._record = math.inf  # the residual after the last step that was not slow
         self._slow_steps = 0
-        self._obstacle: StateError | None = None
+        self._last_data_error: StateError | None = None
+        self._last_step: LastStep | None = None
         self.work = Work()
 
     def is_done(self, iterate: Iterate) -> bool:
-        """Where Λ all but vanishes, or a datum is like √u, the last digits may never come."""
+        """Return True if the iterate meets the test, or is acceptable and will not improve.
+
+        Where Λ all but vanishes, or a datum is like √u, the last digits may never come.
+        """
         stalled = self._slow_steps >= _STALL
         return self._test.excess(iterate) <= 1 or (stalled and self._test.is_acceptable(iterate))
 
     def step(self, iterate: Iterate) -> Iterate:
-        """The next iterate; a SolveError if no damping gives one."""
+        """Return the next iterate, or raise a SolveError if no damping gives one."""
         while self._damping < _MOST_DAMPING:
             try:
-                result = self.along(iterate, self._direction(iterate))
+                result = self._along(iterate, *self._target(iterate))
             except SolveError:
                 result = None
             if result is not None:
                 return result
+            if self._test.is_acceptable(iterate):  # What is left to gain is lost in rounding.
+                self._slow_steps = _STALL
+                return iterate
             self._raise_damping(10)
-        raise self.failure("Newton's method found no way on.")
+        raise self.failure("Newton's method found no way on.", iterate)
 
-    def failure(self, reason: str) -> SolveError:
-        """The error to give up with, which names the last datum that had no value, if any."""
-        return SolveError(reason if self._obstacle is None else f"{reason} {self._obstacle}")
+    def follow(self, iterate: Iterate, target: Array) -> Iterate | None:
+        """Return the best point on the way to a target that another solver has found, if any."""
+        assert iterate.linearised is not None
+        if barrier := self._problem.barrier(iterate.u, target):
+            target = iterate.u + barrier.share * (target - iterate.u)
+        return self._along(iterate, iterate.linearised.operator, target)
 
-    def along(self, iterate: Iterate, target: Array) -> Iterate | None:
-        """The best point on the way to a target within the bounds, or None if none is good."""
+    def failure(self, reason: str, iterate: Iterate) -> SolveError:
+        """Return the error to give up with. It names the last datum that had no value, if any."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=PviWarning):
+                self._problem.check(iterate.u)
+        except StateError as error:
+            self._last_data_error = error
+        except InputError:  # Other doubts are about a solution, which this iterate is not.
+            pass
+        return SolveError(f"{reason} {self._last_data_error or ''}".strip())
+
+    def _along(self, iterate: Iterate, used: Operator, target: Array) -> Iterate | None:
+        """Return the best point on the way to the target, or None if no point is good."""
         assert iterate.linearised is not None
         found = self._line_search(iterate, target)
         if found is None:
             return None
-        length, v, residual = found
+        length, v, balance = found
         J = iterate.linearised.operator
-        before, after = (
-            self._norm(natural_residual(self._problem, J, *pair))
-            for pair in ((iterate.u, iterate.residual), (v, residual))
-        )
-        if not after <= _GROWTH * before:
+        before = _misfit(self._problem, J, iterate.u, iterate.residual)
+        after = _misfit(self._problem, J, v, balance.residual)
+        # A symmetric F′ has an energy, which the line search has lowered even if the misfit rose.
+        descends = J.symmetric and math.isfinite(after)
+        if not (descends or after <= _GROWTH * before):
             return None
         self._fall = after / before if before else 0.0
         self._slow_steps += 1
         if after < _SLOW * self._record:
             self._record, self._slow_steps = after, 0
         self._progress = min(self._progress * self._fall, 1.0)
-        self._adjust_damping(length, after)
-        return measure(self._problem, v, residual)
+        self._adjust_damping(length, after, descends)
+        self._last_step = LastStep(used, target)
+        return measure(self._problem, v, balance, self._last_step)
 
-    def _direction(self, iterate: Iterate) -> Array:
-        """The solution of the linearised problem, as accurate as the step can make use of."""
-        linearised = iterate.linearised
-        if self._damping or linearised is None:
-            linearised = _linearised(self._problem, iterate.u, iterate.residual, self._damping)
-        first = linearised.measure(iterate.u)
+    def _target(self, iterate: Iterate) -> tuple[Operator, Array]:
+        """Return the damped Jacobian, and the solution of its linear problem short of any pole."""
+        assert iterate.linearised is not None
+        problem, v, J = self._problem, iterate.u, iterate.linearised.operator
+        if self._damping:
+            J = _with_pivots(problem.jacobian(v, self._damping, self._last_step), self._damping)
+        lower, upper = problem.lower, problem.upper
+        for _ in range(_BARRIERS):
+            target = self._solve_linearised(iterate, J, lower, upper)
+            barrier = problem.barrier(v, target)
+            if barrier is None:
+                return J, target
+            lower, upper = np.maximum(lower, barrier.lower), np.minimum(upper, barrier.upper)
+        assert barrier is not None
+        return J, v + barrier.share * (target - v)
+
+    def _solve_linearised(self, iterate: Iterate, J: Operator, lower: Array, upper: Array) -> Array:
+        """Return v + d for J d = −F(v) within the bounds, as accurate as the step can make use of.
+
+        The unknown is the change d, so that the rounding errors of J v do not enter it.
+        """
+        v = iterate.u
+        changes = Complementarity(J, -iterate.residual, lower - v, upper - v)
+        first = changes.measure(np.zeros(len(v)))
         needed = 0.1 / max(self._test.excess(iterate), 1.0)
         rtol = max(min(_LOOSEST, self._fall**2) * _LOOSEST, needed * _LOOSEST)
-        test = StoppingTest(linearised, rtol, first.defect, first.size, self._test.least_size)
-        sides = (iterate.u <= linearised.lower).astype(np.int8) - (iterate.u >= linearised.upper)
+        test = StoppingTest(changes, rtol, first.defect, first.defect, first.defect)
+        sides = (v <= lower).astype(np.int8) - (v >= upper)
         solution, work = self._inner.solve_linear(
-            linearised, first, test, sides * (sides * iterate.residual > 0)
+            changes, first, test, sides * (sides * iterate.residual > 0)
         )
         self.work = self.work.plus(work._replace(newton_iterations=0))
-        return solution.u
+        d = solution.u
+        inside = np.clip(v + d, lower, upper)
+        return np.where(d <= changes.lower, lower, np.where(d >= changes.upper, upper, inside))
 
-    def _line_search(self, iterate: Iterate, target: Array) -> tuple[float, Array, Array] | None:
-        """A length at which the slope F(v + length d)·d is still negative, or nearly zero."""
+    def _line_search(self, iterate: Iterate, target: Array) -> tuple[float, Array, Balance] | None:
+        """Return a length at which the slope F(v + length d)·d is negative, or nearly zero."""
         d = target - iterate.u
         first_slope = total(self._comm, iterate.residual @ d)
         length = longest = _CAUTIOUS_STEP if self._cycled_at < math.inf else 1.0
         low, high, best = (0.0, first_slope), (longest, math.inf), None
         for _ in range(_SEARCHES):
-            v = target if length == 1 else self._problem.linear.project(iterate.u + length * d)
+            v = target if length == 1 else self._problem.project(iterate.u + length * d)
             try:
-                residual = self._problem.residual(v)
-                slope = total(self._comm, residual @ d)
+                balance = self._problem.balance(v)
+                slope = total(self._comm, balance.residual @ d)
             except StateError as error:
-                self._obstacle, slope = error, math.inf
+                self._last_data_error, slope = error, math.inf
             if math.isfinite(slope):
-                if length == longest and self._is_much_better(iterate, v, residual):
-                    return length, v, residual
+                if length == longest and self._is_much_better(iterate, v, balance.residual):
+                    return length, v, balance
                 if not first_slope < 0:
                     return None
                 if abs(slope) <= _FLATTER * -first_slope or (slope < 0 and length == longest):
-                    return length, v, residual
+                    return length, v, balance
             if slope < 0:
-                low, best = (length, slope), (length, v, residual)
+                low, best = (length, slope), (length, v, balance)
             else:
                 high = (length, slope)
             share = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and low[1] < 0 else 0.0
@@ -219,14 +259,14 @@ class Newton:
         """Near the solution the slope is lost in rounding, or has any sign if F has no energy."""
         assert iterate.linearised is not None
         J = iterate.linearised.operator
-        before = self._norm(natural_residual(self._problem, J, iterate.u, iterate.residual))
-        return self._norm(natural_residual(self._problem, J, v, residual)) < before / 2
+        before = _misfit(self._problem, J, iterate.u, iterate.residual)
+        return _misfit(self._problem, J, v, residual) < before / 2
 
-    def _adjust_damping(self, length: float, norm: float) -> None:
+    def _adjust_damping(self, length: float, norm: float, descends: bool) -> None:
         is_whole = length >= (_CAUTIOUS_STEP if self._cycled_at < math.inf else 1)
-        self._fruitless = (
-            0 if norm < _FRUITFUL * self._least else self._fruitless + (self._fall > 1)
-        )
+        self._fruitless += self._fall > 1 and not descends
+        if norm < _FRUITFUL * self._least:
+            self._fruitless = 0
         self._least = min(self._least, norm)
         if self._fruitless >= _PATIENCE and is_whole:
             self._cycled_at = min(self._cycled_at, self._least)
@@ -243,26 +283,16 @@ class Newton:
         """At least to a level that falls with the residual, since what is left is ever weaker."""
         self._damping = max(factor * self._damping, _FIRST_DAMPING * self._progress, _NO_DAMPING)
 
-    def _norm(self, values: Array) -> float:
-        return math.sqrt(reduce(self._comm, values @ values))
 
-
-def _linearised(
-    problem: NonlinearProblem, v: Array, residual: Array, damping: float
-) -> Complementarity:
-    """J w − (J v − F(v)), with a positive diagonal.
+def _with_pivots(J: Operator, damping: float) -> Operator:
+    """Return the Jacobian with a positive diagonal, and with a mass times the damping added.
 
     At the edge of a front the true diagonal may be negative. Such an unknown ends on its bound, or
     moves on, so a larger one takes nothing from the convergence.
     """
-    J = problem.jacobian(v, damping)
-    diagonal = J.matrix.diagonal
-    moduli = abs(J.matrix.rows).sum(axis=1)
-    moduli[moduli == 0] = largest(J.comm, moduli) or 1.0
-    added = np.maximum(_LEAST_PIVOT * moduli - diagonal, 0) * (
-        diagonal <= 0.1 * _LEAST_PIVOT * moduli
-    )
-    added += damping * _MASS_DAMPING / problem.most_dominance * moduli
-    if total(J.comm, added.any()):
-        J = replace(J, matrix=J.matrix.plus_diagonal(added))
-    return replace(problem.linear, operator=J, b=J.matrix.rows @ J.matrix.with_ghosts(v) - residual)
+    diagonal, moduli = J.matrix.diagonal, J.matrix.moduli
+    moduli = np.where(moduli == 0, largest(J.comm, moduli) or 1.0, moduli)
+    is_weak = diagonal <= 0.1 * _LEAST_PIVOT * moduli
+    added = is_weak * (_LEAST_PIVOT * moduli - diagonal)
+    added += damping * _MASS_DAMPING / J.steady_dominance * moduli / J.rigidity
+    return replace(J, matrix=J.matrix.plus_diagonal(added)) if total(J.comm, added.any()) else J

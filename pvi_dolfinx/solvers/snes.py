@@ -18,9 +18,10 @@ from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
 from pvi_dolfinx.solvers.matrix import blank
 from pvi_dolfinx.solvers.monotone import FEW_PIVOTS, Monotone
-from pvi_dolfinx.solvers.newton import Newton, NonlinearProblem
+from pvi_dolfinx.solvers.newton import Newton
 from pvi_dolfinx.solvers.options import LinearSolver, Options, reason_name
 from pvi_dolfinx.solvers.predictor import Predictor
+from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.snes_runs import LinearRun, NonlinearRun
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import PETSc
@@ -117,7 +118,7 @@ class Snes:
         return iterate, work
 
     def solve_nonlinear(
-        self, problem: NonlinearProblem, first: Iterate, test: StoppingTest
+        self, problem: StepProblem, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
         """With the predictor, each direction is that to the solution of the linearised problem.
 
@@ -136,7 +137,7 @@ class Snes:
             iterate, spent = self._run(run, _NO_SOLVE, Work())
             work = work.plus(Work(newton_iterations=spent.newton_iterations))
         if self.snes.reason < 0:
-            raise newton.failure(self._verdict())
+            raise newton.failure(self._verdict(), iterate)
         return iterate, work.plus(newton.work)
 
     @property

@@ -9,6 +9,7 @@ from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.parallel import largest, total
 from pvi_dolfinx.solvers import newton
 from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator, kernels
+from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
 
 _ROUNDING = 4 * math.ulp(1.0)  # of x − (x − target), relative to their size
@@ -68,13 +69,14 @@ class NonlinearRun(LinearRun):
 
     def __init__(
         self,
-        problem: newton.NonlinearProblem,
+        problem: StepProblem,
         first: Iterate,
         test: StoppingTest,
         steps: newton.Newton,
         own_directions: bool,
     ) -> None:
-        super().__init__(problem.linear, first, test)
+        assert first.linearised is not None
+        super().__init__(first.linearised, first, test)
         self._nonlinear = problem
         self._steps = steps
         self._own_directions = own_directions
@@ -98,7 +100,7 @@ class NonlinearRun(LinearRun):
         try:
             result = None
             if self._own_directions:
-                result = self._steps.along(iterate, self.problem.project(x - y))
+                result = self._steps.follow(iterate, self.problem.project(x - y))
             self.latest = result or self._steps.step(iterate)
         except PviError as error:
             self.failure = error

@@ -1,4 +1,4 @@
-"""The load that is kept for every step, with its compiled loops."""
+"""A load that changes in time, whose rule is kept for every step."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,14 @@ from cases import every_method
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh import points
-from pvi_dolfinx.methods import METHODS, loads
+from pvi_dolfinx.methods import METHODS, forms
+from pvi_dolfinx.methods.coordinates import CARTESIAN
 from pvi_dolfinx.problem import data
 from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.scheme.state import Stencil
+from pvi_dolfinx.scheme.terms import places
+from pvi_dolfinx.scheme.terms.linear import LoadIntegral
+from pvi_dolfinx.scheme.terms.standard import Source
 
 TIMES, WEIGHTS = np.array([1.0, 3.0]), np.array([0.25, 0.75])
 
@@ -20,20 +25,20 @@ def _in_small_blocks(request, monkeypatch):
 
 
 def kept_load(D, source):
-    return loads.Load(D, Field("source", source))(TIMES, WEIGHTS)
+    term = Source(source=Field("source", source))
+    integral = LoadIntegral(D.in_coordinates(CARTESIAN), term, *places.in_cells(D, [term]))
+    return integral.load(Stencil(4.0, 4.0, 0.25, (), TIMES, WEIGHTS))
 
 
 @every_method
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(("mesh", "dim"), [("kershaw:6", 2), ("triangular:3", 3)])
-def test_it_is_the_load_at_the_mean_time(method, mesh, dim, comm, monkeypatch):
+def test_it_is_the_load_at_the_mean_time(method, mesh, dim, comm):
     D = METHODS[method](pvi.load_mesh(mesh, [[0] * dim, [1] * dim]))
-    expected = loads.load(D, Field("source", "t*(x + 3*y)"), 2.5)
+    expected = forms.load(D, Field("source", "t*(x + 3*y)"), 2.5)
     assert comm.allreduce(expected.sum()) == pytest.approx(5, abs=1e-12)
     for source in ("t*(x + 3*y)", lambda x, t: t * (x[0] + 3 * x[1])):
         np.testing.assert_allclose(kept_load(D, source), expected, atol=1e-14)
-    monkeypatch.setattr(loads, "_factored", lambda test, w: None)
-    np.testing.assert_allclose(kept_load(D, "t*(x + 3*y)"), expected, atol=1e-14)
 
 
 @pytest.mark.ranks(1, 2)

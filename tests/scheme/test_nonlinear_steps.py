@@ -38,7 +38,7 @@ def test_taylor_remainders_are_of_second_order(method, comm):
         system = System(problem, D, Settings.resolve(problem, steps=1))
         state = next(pvi.march(problem, D, steps=1, include_initial=True)).state
         stencil = formulas.implicit_euler(state, 1.0, 1.0, 2, np.zeros(0))
-        step = system.pose(stencil, state.values[0]).nonlinear
+        step = system.pose(stencil)
         x, y = (system.constraints.select(axis) for axis in D.x.T)
         v, w = x * y + 0.1 * np.sin(3 * x), np.cos(2 * x + y)
         J = step.jacobian(v).matrix

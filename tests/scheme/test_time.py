@@ -6,7 +6,7 @@ from cases import discretise, every_method, slope
 from shared import LINE
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.scheme.terms.diffusion import Diffusion
+from pvi_dolfinx.scheme.terms.diffusion import Stiffness
 
 INSULATED = pvi.Boundary("x < 9", flux=0)
 # Linear in space, so that all the error is that of time.
@@ -151,13 +151,14 @@ def test_a_quiet_start_is_no_steady_state():
 def test_the_stiffness_is_assembled_once_and_kept_only_for_unequal_steps(
     options, kept, monkeypatch
 ):
-    made, stiffness = [], Diffusion.assemble
+    made, stiffness = [], Stiffness._assemble
 
     def watched(*arguments):
-        made.append(weakref.ref(K := stiffness(*arguments)))
-        return K
+        K, load = stiffness(*arguments)
+        made.append(weakref.ref(K))
+        return K, load
 
-    monkeypatch.setattr(Diffusion, "assemble", watched)
+    monkeypatch.setattr(Stiffness, "_assemble", watched)
     problem = pvi.ObstacleProblem(source=1, obstacle=0, final_time=1)
     for _ in pvi.march(problem, discretise("hmm", "hexagonal:4"), **options):
         assert [K() is not None for K in made] == [kept]

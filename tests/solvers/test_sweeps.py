@@ -34,8 +34,8 @@ def first_step(D):
     zeros = np.zeros(D.layout.size)
     return (
         System(BETWEEN, D, Settings(end=0.1))
-        .pose(Stencil(0.05, 0.05, 20.0, zeros, np.zeros(1), np.ones(1)), zeros)
-        .reduced
+        .pose(Stencil(0.05, 0.05, 20.0, ((-20.0, zeros),), np.zeros(1), np.ones(1)))
+        .linear
     )
 
 

@@ -56,6 +56,6 @@ class Budget:
 def _noise(attempt: Attempt) -> float:
     """The energy of the solver's own error. It ends the refinement for a constant u."""
     assert attempt.problem is not None
-    operator = attempt.problem.reduced.operator
+    operator = attempt.problem.linear.operator
     trace = total(operator.comm, np.abs(operator.matrix.diagonal).sum())
     return trace * (_NOISE * attempt.state.slack) ** 2

@@ -64,9 +64,11 @@ class Undershoot(Controller):
         assert problem is not None
         D, constraints, stencil = system.D, system.constraints, problem.stencil
         u = state.values[0]
-        bound = problem.bounds.lower if side > 0 else problem.bounds.upper
+        bounds = system.convex_set.bounds(stencil.t)
+        bound = bounds.lower if side > 0 else bounds.upper
         level = np.where(np.isfinite(bound), bound, u)
-        pull = np.sum([term.residual(level, stencil) for term in system.terms if term.is_local], 0)
+        sources = [each for each in system.equation.integrals if each.is_local]
+        pull = np.sum([each.residual(level, stencil) for each in sources], 0)
         overtaken = side * (level - attempt.plan.start.values[0]) > state.slack
         called_for = (side * constraints.restrict(pull) > 0) | constraints.select(
             overtaken & np.isfinite(bound)
@@ -82,7 +84,7 @@ class Undershoot(Controller):
             return 0.0
 
         def within_two(values: Array) -> Array:  # since HMM's cells meet through their faces
-            A = problem.reduced.operator.matrix
+            A = problem.linear.operator.matrix
             return greatest_nearby(A, greatest_nearby(A, values))
 
         heights = constraints.select(bound)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 
 from pvi_dolfinx.parallel import total
+from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.term import Term
 from pvi_dolfinx.scheme.errors import ErrorSums, RunEstimate, StepEstimate
 from pvi_dolfinx.scheme.estimate.bound import Bound
 from pvi_dolfinx.scheme.estimate.indicator import Indicator
@@ -17,13 +19,6 @@ from pvi_dolfinx.scheme.stepper import Attempt
 from pvi_dolfinx.scheme.system import System
 
 __all__ = ["Estimator", "StepEstimate"]
-
-_OTHER_DATA = {
-    "upper_obstacle": "an upper obstacle",
-    "velocity": "a velocity",
-    "reaction": "a reaction",
-    "capacity": "a capacity",
-}
 
 
 class Estimator:
@@ -84,6 +79,11 @@ class Estimator:
         return Layers(self._system, self._samples)
 
 
+def _is_covered(term: Term, problem: ObstacleProblem) -> bool:
+    """The bound reads the problem's own diffusion and source, so it covers no term of a user's."""
+    return term.covered_by_error_bound and term not in problem.own_terms
+
+
 def _outside_the_theory(system: System) -> str:
     """Why no step has a guarantee; empty for diffusion above an obstacle, with Dirichlet data."""
     problem, boundaries, D = system.problem, system.boundaries, system.D
@@ -93,8 +93,12 @@ def _outside_the_theory(system: System) -> str:
     has_others = total(D.mesh.comm, others.any()) > 0 or bool(
         boundaries.pins or boundaries.signorini
     )
-    present = {name: key in problem.fields for key, name in _OTHER_DATA.items()} | {
-        "data that depend on u": any(field.nonlinear for field in problem.fields.values()),
+    equation = system.equation
+    terms = [*equation.lower_order, *problem.own_terms]
+    present = {
+        "an upper obstacle": "upper_obstacle" in problem.fields,
+        **{term.name: True for term in terms if not _is_covered(term, problem)},
+        "data that depend on u": any(f.nonlinear for i in equation.integrals for f in i.fields),
         "an obstacle on a part of the domain": problem.obstacle_where is not None,
         "curved coordinates": D.coordinate_system.power > 0,
         "diffusion in non-divergence form": not problem.divergence_form,

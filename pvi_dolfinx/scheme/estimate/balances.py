@@ -42,7 +42,7 @@ class Balances:
     def __init__(self, system: System, samples: Samples) -> None:
         self._samples = samples
         self._D = D = system.D
-        self._fields = system.problem.fields
+        self._equation = system.equation
         unknowns, hosts = D.neighbourhood()
         self.pairs = Pairs(D.mesh.parents[hosts], unknowns, len(D.mesh.polytopes.cells))
         self.cells, self.unknowns = self.pairs.firsts, self.pairs.seconds
@@ -61,16 +61,18 @@ class Balances:
         values, gradients = self._kept or (self._values(), self._gradients())
         result = np.zeros(len(self.cells))
         loads = np.zeros(len(self._D.mesh.polytopes.cells))
-        rate = stencil.alpha * u - stencil.history
+        rate = stencil.rate(u)
+        integrals = self._samples.mean_diffusion(stencil).integrals
         for points, w, trial, test in values:
-            source = self._fields["source"].mean(points, stencil.times, stencil.weights)
+            source = self._equation.source.mean(points, stencil.times, stencil.weights)
             np.add.at(loads, points.cells, w * source)
             add_transposed(result, test, w * (source - trial @ rate if stencil.dt else source))
         for points, w, trial, test in gradients:
             if isinstance(w, slice):
-                tensors = self._samples.diffusion(stencil.t).integrals[w]
+                tensors = integrals[w]
             else:
-                tensors = (self._fields["diffusion"](points, stencil.t).T * w).T
+                tensors = self._equation.diffusion.mean(points, stencil.times, stencil.weights)
+                tensors = (tensors.T * w).T
             fluxes = applied(tensors, (trial @ u).reshape(-1, self._D.mesh.dim))
             add_transposed(result, test, -fluxes.ravel())
         return result, loads
@@ -83,7 +85,7 @@ class Balances:
         """Where ∇_D u is constant on each simplex, the scheme's rule is that of the simplices."""
         D, done = self._D, 0
         if D.gradient_degree:
-            degree = 2 * D.gradient_degree + data_degree(self._fields["diffusion"])
+            degree = 2 * D.gradient_degree + data_degree(self._equation.diffusion)
             for points, w in D.quadrature(degree, function=False):
                 yield self._block(points, w.ravel(), D.gradient(points))
             return

@@ -68,11 +68,11 @@ class Bound:
         self._system = system
         self._samples = samples
         self._potentials = potentials
-        self._fields = system.problem.fields
+        self._equation = system.equation
         self._balances = Balances(system, samples)
         self._equilibration = Equilibration(system.D, samples.simplices, self._balances)
         dirichlet = [field for field, _ in system.constraints.data]
-        self._shaping_s = [*dirichlet, *system.convex_set.fields, self._fields["diffusion"]]
+        self._shaping_s = [*dirichlet, *system.convex_set.fields, self._equation.diffusion]
         moving = [field for field in (*dirichlet, *system.convex_set.fields) if field.datum.timed]
         self._moving = [reading for reading in system.readings if reading.field in moving]
         self._misses: Memo[Array] = Memo()
@@ -81,7 +81,7 @@ class Bound:
 
     def __call__(self, start: State, end: State, stencil: Stencil, cuts: Array) -> StepEstimate:
         """The estimate for a step, in which loads jump at the `cuts`."""
-        simplices, tensors = self._samples.simplices, self._samples.diffusion(stencil.t)
+        simplices, tensors = self._samples.simplices, self._samples.mean_diffusion(stencil)
         first = self._level(start, start.t).potential if stencil.dt else None
         level = self._level(end, stencil.t)
         last = level.potential
@@ -123,7 +123,7 @@ class Bound:
         """‖u(0) − s(0)‖². As in the scheme, u(0) is moved onto the obstacle if it is below."""
         simplices = self._samples.simplices
         s, floor = self._level(start, start.t).potential
-        initial = self._fields.get("initial")
+        initial = self._system.problem.fields.get("initial")
         exact = self._samples.read(initial, start.t) if initial else np.zeros(1)
         if floor:
             exact = np.maximum(exact, floor.values)
@@ -131,7 +131,7 @@ class Bound:
 
     def _reason(self, start: State, end: State, stencil: Stencil) -> str:
         """Why the data, as they were sampled, may not be the true ones."""
-        field, t = self._fields["diffusion"], stencil.t
+        field, t = self._equation.diffusion, stencil.t
         tensors = self._samples.diffusion(t)
         if self._rough.get(field.stamp(t), lambda: jumps_within_cells(field, tensors, t)):
             return "the diffusion jumps inside cells, or the mesh does not resolve it"
@@ -171,7 +171,7 @@ class Bound:
         The integral of f over a cell is taken to be the scheme's own, its `loads`, unless f is
         rough there.
         """
-        simplices, field = self._samples.simplices, self._fields["source"]
+        simplices, field = self._samples.simplices, self._equation.source
         source = simplices.by_simplex(field.mean(simplices.points, stencil.times, stencil.weights))
         rough = rough_cells(simplices, field, stencil, source)
         loads = np.where(rough, fine_integrals(simplices, field, stencil, rough), loads)
@@ -183,7 +183,7 @@ class Bound:
         self, first: Potential, last: Potential, start: float, rule: Stencil, shift: Array
     ) -> Iterator[Instant]:
         """Those of the rule in time, along the curve of s from `first` to `last`."""
-        source, dt = self._fields["source"], rule.dt
+        source, dt = self._equation.source, rule.dt
         shares = (rule.times - start) / dt
         sources = [self._samples.read(source, t) + shift for t in rule.times.tolist()]
         change = None

@@ -7,14 +7,14 @@ error of short wavelength, which is most of it, and the indicator is |||∇_D u 
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, dot, length
-from pvi_dolfinx.parallel import largest, reduce
+from pvi_dolfinx.arrays import Array, length
+from pvi_dolfinx.parallel import reduce
+from pvi_dolfinx.problem.datum import State as PointState
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.problem.term import Integrand, PointValues
 from pvi_dolfinx.scheme.errors import ErrorSums, StepEstimate
 from pvi_dolfinx.scheme.estimate.samples import Samples
 from pvi_dolfinx.scheme.estimate.spaces import conjugate_gradients
@@ -22,13 +22,10 @@ from pvi_dolfinx.scheme.estimate.tensors import Tensors
 from pvi_dolfinx.scheme.faces import tagged_or_met
 from pvi_dolfinx.scheme.state import State, Stencil
 from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.scheme.terms.diffusion import in_divergence_form
-from pvi_dolfinx.stack import MPI
 
 _GAIN = 0.1  # of all gains so far: iterations that add less change the indicator by under 5%
 _MOST_ITERATIONS = 20
 _BUBBLE = 10  # h² ∫|∇v|² / ∫v² for the bubble v of an interval of length h
-_FLAT = 1e-8  # of the steepest slope: data such as |∇u|^(p − 2) are not read at a lesser one
 
 
 class Indicator:
@@ -38,12 +35,6 @@ class Indicator:
         self._system = system
         self._samples = samples
         problem, boundaries = system.problem, system.boundaries
-        self._diffusion = problem.fields["diffusion"]
-        self._velocity = problem.fields.get("velocity")
-        if not problem.divergence_form:
-            self._diffusion, self._velocity = in_divergence_form(
-                system.D.mesh, self._diffusion, self._velocity
-            )
         # s keeps its values on every face with a condition or a thin obstacle, so it needs neither.
         cones = [boundaries.faces.cones]
         mesh = system.D.mesh
@@ -57,10 +48,8 @@ class Indicator:
         """The estimate for the step from `start` to u, which bears the given reason."""
         samples, simplices = self._samples, self._samples.simplices
         gradient = samples.gradient(u)
-        data = _Data(samples, u, gradient, stencil.t)
-        tensors = Tensors(simplices, data(self._diffusion))
-        load, damping = self._lower_order_terms(data, u, stencil)
-        s, on_bound = self._improved(u, stencil.t, tensors, load, damping)
+        tensors, load, flux, damping = self._terms(u, gradient, stencil)
+        s, on_bound = self._improved(u, stencil.t, tensors, load, flux, damping)
 
         errors = simplices.sum_by_cell(tensors.energies(samples.space.field(s), gradient))
         free = simplices.sum_by_cell(~on_bound[samples.space.unknowns].all(axis=1))
@@ -75,32 +64,56 @@ class Indicator:
             reason=reason,
         )
 
-    def _lower_order_terms(self, data: _Data, u: Array, stencil: Stencil) -> tuple[Array, Array]:
-        """f − c u_t − b·∇u − r u, and the diffusion that resists a bubble as those terms do."""
-        fields, simplices = self._system.problem.fields, self._samples.simplices
-        h = simplices.measures[:, None] ** (1 / simplices.dim)
-        load = np.zeros(simplices.weights.shape)
-        damping = np.zeros(h.shape)
-        load += data.mean(fields["source"], stencil)
-        if stencil.dt:
-            capacity = data(fields["capacity"]) if "capacity" in fields else 1.0
-            load -= capacity * self._samples.values(stencil.alpha * u - stencil.history)
-            # The error has had the whole run to build up, not only this step.
-            damping = damping + capacity / stencil.t * h**2 / _BUBBLE
-        if self._velocity:
-            velocity = data(self._velocity)
-            load -= dot(velocity, data.gradient)
-            damping = damping + length(velocity) * h / 2
-        if "reaction" in fields:
-            reaction = data(fields["reaction"])
-            load -= reaction * data.values
-            damping = damping + abs(reaction) * h**2 / _BUBBLE
-        return load, damping
+    def _terms(
+        self, u: Array, gradient: Array, stencil: Stencil
+    ) -> tuple[Tensors, Array, Array | None, Array]:
+        """Return Λ, and the other terms' −q₀, their q₁, and the diffusion that acts like them.
+
+        That diffusion resists a bubble as much as those terms do.
+        """
+        samples, simplices = self._samples, self._samples.simplices
+        equation, shape = self._system.equation, simplices.weights.shape
+        slopes = np.broadcast_to(gradient, (*shape, simplices.dim)).reshape(-1, simplices.dim)
+        rates = samples.values(stencil.rate(u)) if stencil.dt else np.zeros(shape)
+        at = PointValues({}, samples.values(u).ravel(), slopes, rates.ravel())
+
+        def read(field: Field) -> Array:
+            """Return a datum by simplex, at all of its points or at one if it is constant."""
+            if field.datum.constant:
+                return field.mean(samples.centres, stencil.times, stencil.weights)[:, None]
+            state = PointState(at.u, slopes if field.uses_gradient else None)
+            values = self._system.convex_set.read(field, simplices.points, stencil, state)
+            return simplices.by_simplex(values)
+
+        def at_points(values: Array) -> Array:
+            extra = values.shape[2:]
+            return np.broadcast_to(values, (*shape, *extra)).reshape(-1, *extra)
+
+        h = np.repeat(simplices.measures ** (1 / simplices.dim), shape[1])
+        load, damping, flux = np.zeros(len(h)), np.zeros(len(h)), None
+        for term in equation.lower_order:
+            values = at._replace(data={key: at_points(read(f)) for key, f in term.data.items()})
+            integrand = Integrand(*term.integrand(values))
+            if integrand.flux is not None:
+                flux = integrand.flux + (np.zeros(slopes.shape) if flux is None else flux)
+            if integrand.value is None:
+                continue
+            load -= integrand.value
+            for wrt in term.operands:
+                slope = term.derivative(values, wrt)[0]
+                if slope is not None and wrt == "grad_u":
+                    damping += length(np.broadcast_to(slope, slopes.shape)) * h / 2
+                elif slope is not None and (wrt == "u" or stencil.dt):
+                    # The error has had the whole run to build up, not only this step.
+                    damping += abs(slope) / (stencil.t if wrt == "u_t" else 1) * h**2 / _BUBBLE
+        flux = None if flux is None else flux.reshape(*shape, simplices.dim)
+        tensors = Tensors(simplices, read(equation.diffusion))
+        return tensors, load.reshape(shape), flux, damping.reshape(shape)
 
     def _improved(
-        self, u: Array, t: float, tensors: Tensors, load: Array, damping: Array
+        self, u: Array, t: float, tensors: Tensors, load: Array, flux: Array | None, damping: Array
     ) -> tuple[Array, Array]:
-        """s, and its nodes that lie on a bound: those that the iterations take to one."""
+        """Return s, and its nodes that lie on a bound: those that the iterations take to one."""
         space = self._samples.space
         lower, upper = self._samples.bounds(t)
         s = self._samples.conforming(u, t)
@@ -108,6 +121,8 @@ class Indicator:
         operator, diagonal = space.stiffness(tensors.raised(added))
         scales = np.divide(1, diagonal, out=np.zeros(len(s)), where=~self._held & (diagonal > 0))
         residual = space.load(load) - space.tested(space.field(s), tensors)
+        if flux is not None:
+            residual -= space.tested(flux, Tensors(space.simplices, np.ones((len(flux), 1))))
 
         trial = s + scales * space.positively_tested(residual)
         on_bound = (trial <= lower) | (trial >= upper)
@@ -134,41 +149,3 @@ class Indicator:
         degree = 0 if stencil.is_euler else 1
         change = u - start.extrapolate(start.t + stencil.dt, degree)
         return float(tensors.energies(self._samples.gradient(change)).sum()) / 3
-
-
-class _Data:
-    """Reads data at the points of the simplices, where they may depend on the solution."""
-
-    def __init__(self, samples: Samples, u: Array, gradient: Array, t: float) -> None:
-        self._samples = samples
-        self._u = u
-        self._t = t
-        self.gradient = gradient
-
-    @cached_property
-    def values(self) -> Array:
-        """u, kept within the range of the bounds, outside which data may have no value."""
-        comm = self._samples.simplices.mesh.comm
-        lower, upper = self._samples.bounds(self._t)
-        least = reduce(comm, lower.min(initial=np.inf), MPI.MIN)
-        most = reduce(comm, upper.max(initial=-np.inf), MPI.MAX)
-        return self._samples.values(self._u).clip(least, most)
-
-    def __call__(self, field: Field, t: float | None = None) -> Array:
-        t = self._t if t is None else t
-        if not field.nonlinear:
-            return self._samples.read(field, t)
-        simplices = self._samples.simplices
-        slopes = np.broadcast_to(self.gradient, (*self.values.shape, simplices.dim))
-        slopes = slopes.reshape(-1, simplices.dim)
-        if field.uses_gradient:
-            least = _FLAT * (largest(simplices.mesh.comm, slopes) or 1.0)
-            slopes = np.where(length(slopes)[:, None] < least, least, slopes)
-        return simplices.by_simplex(field.at(simplices.points, t, self.values.ravel(), slopes))
-
-    def mean(self, field: Field, stencil: Stencil) -> Array:
-        """Over the step, as the scheme takes a load."""
-        if not field.datum.timed:
-            return self(field)
-        rule = zip(stencil.times.tolist(), stencil.weights.tolist(), strict=True)
-        return np.sum([weight * self(field, t) for t, weight in rule], axis=0)

@@ -19,14 +19,16 @@ import numpy as np
 from pvi_dolfinx.arrays import Array, dot, length
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.parallel import largest, reduce, total
+from pvi_dolfinx.problem.datum import State
 from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.term import PointValues, Term
 from pvi_dolfinx.scheme.errors import StepEstimate
 from pvi_dolfinx.scheme.estimate.samples import Samples, order_of
 from pvi_dolfinx.scheme.estimate.simplices import sums_by
 from pvi_dolfinx.scheme.estimate.spaces import lagrange_basis
 from pvi_dolfinx.scheme.estimate.tensors import Tensors
+from pvi_dolfinx.scheme.state import steady
 from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.scheme.terms.nonlinear import Local, not_flat
 from pvi_dolfinx.stack import MPI
 
 _INSIDE = 1e-6  # of its height: how far within a simplex the data of a facet are read
@@ -49,9 +51,13 @@ class Layers:
 
     def __init__(self, system: System, samples: Samples) -> None:
         self._samples = samples
-        self._fields = system.problem.fields
+        self._system = system
+        self._sources = [
+            each.term
+            for each in system.equation.integrals
+            if each.is_local and each.place.in_cells and each.shape.reads_value
+        ]
         self._may_kink = any(not o.field.datum.constant for o in system.convex_set.obstacles)
-        self._may_grow = "reaction" in self._fields or self._fields["source"].nonlinear
         d = samples.simplices.dim
         opposite = np.eye(d + 1)[::-1]  # the corner that each facet lacks
         self._shares = _INSIDE * opposite + (1 - _INSIDE) * (1 - opposite) / d
@@ -59,7 +65,7 @@ class Layers:
         self._slopes = np.stack(slopes, 1).reshape((d + 1) * d, -1)
 
     def raised(self, estimate: StepEstimate, u: Array, t: float) -> StepEstimate:
-        if not (self._may_kink or self._may_grow):
+        if not (self._may_kink or self._sources):
             return estimate
         simplices = self._samples.simplices
         s = self._samples.conforming(u, t)
@@ -67,13 +73,13 @@ class Layers:
         # Data may have no value beyond the bounds, which s keeps only at its nodes.
         ends = nodal.min(axis=1, keepdims=True), nodal.max(axis=1, keepdims=True)
         facets = _Facets((nodal @ self._values.T).clip(*ends), self._gradients(s), t)
-        tensors = Tensors(simplices, self._read(self._fields["diffusion"], facets))
+        tensors = Tensors(simplices, self._diffusion(facets))
 
         densities = np.zeros(len(simplices))
         if self._may_kink:
             densities += self._at_kinks(facets, tensors)
         coarseness = np.zeros(len(estimate.cells))
-        if self._may_grow:
+        if self._sources:
             energies = dot(tensors(facets.gradients), facets.gradients).mean(axis=1)
             ratios = self._near_slopes(energies) * self._coarseness(facets, tensors)
             densities += np.interp(ratios, _STUCK, [0, 1]) * energies
@@ -111,30 +117,34 @@ class Layers:
         return inverse_widths.max(axis=1) * measures ** (1 / simplices.dim) / _WIDEST
 
     def _growth(self, facets: _Facets) -> Array:
-        """g = ∂(f − r u)/∂u, by a step towards the middle of the range of u."""
-        source, reaction = self._fields["source"], self._fields.get("reaction")
-
-        def gain(values: Array) -> Array:
-            state = facets._replace(values=values)
-            supplied = self._read(source, state) if source.nonlinear else 0.0
-            return supplied - (self._read(reaction, state) if reaction else 0.0) * values
-
-        if reaction and not (reaction.nonlinear or source.nonlinear):
-            return -self._read(reaction, facets)
+        """Return g = −∂q₀/∂u of the sources, by a step towards the middle of the range of u."""
         ends = [v.max(initial=-np.inf) for v in (facets.values, -facets.values)]
         top, depth = reduce(self._samples.simplices.mesh.comm, ends, MPI.MAX)
-        steps = np.copysign(_STEP * (top + depth), (top - depth) / 2 - facets.values)
-        changes = gain(facets.values + steps) - gain(facets.values)
-        return np.divide(changes, steps, out=np.zeros(steps.shape), where=steps != 0)
+        steps = np.copysign(_STEP * (top + depth), (top - depth) / 2 - facets.values).ravel()
+        growth = np.zeros(len(steps))
+        for term in self._sources:
+            at = self._values_of(term, facets)
+            if not any(field.nonlinear for field in term.data.values()):
+                growth -= term.derivative(at, "u")[0]
+                continue
+            moved = facets._replace(values=facets.values + steps.reshape(facets.values.shape))
+            changes = term.integrand(at)[0] - term.integrand(self._values_of(term, moved))[0]
+            growth += np.divide(changes, steps, out=np.zeros(len(steps)), where=steps != 0)
+        return growth.reshape(facets.values.shape)
+
+    def _values_of(self, term: Term, facets: _Facets) -> PointValues:
+        data = {key: self._read(field, facets) for key, field in term.data.items()}
+        at = PointValues.at_rest(data, len(self._points), self._samples.simplices.dim)
+        return at._replace(u=facets.values.ravel())
+
+    def _diffusion(self, facets: _Facets) -> Array:
+        values = self._read(self._system.equation.given_diffusion, facets)
+        return values.reshape(*facets.values.shape, *values.shape[1:])
 
     def _read(self, field: Field, facets: _Facets) -> Array:
-        if field.nonlinear:
-            slopes = facets.gradients.reshape(-1, self._samples.simplices.dim)
-            local = Local(self._points, facets.values.ravel(), slopes)
-            values = field.at(self._points, facets.t, local.u, not_flat(local))
-        else:
-            values = field(self._points, facets.t)
-        return values.reshape(*facets.values.shape, *values.shape[1:])
+        slopes = facets.gradients.reshape(-1, self._samples.simplices.dim)
+        state = State(facets.values.ravel(), slopes)
+        return self._system.convex_set.read(field, self._points, steady(facets.t), state)
 
     def _gradients(self, nodal: Array) -> Array:
         simplices = self._samples.simplices

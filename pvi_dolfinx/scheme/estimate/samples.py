@@ -14,8 +14,8 @@ from pvi_dolfinx.scheme.estimate.simplices import Sampler, Simplices
 from pvi_dolfinx.scheme.estimate.spaces import Lagrange, lagrange_basis, lattice
 from pvi_dolfinx.scheme.estimate.tensors import Tensors
 from pvi_dolfinx.scheme.memo import Memo, stamp
+from pvi_dolfinx.scheme.state import Stencil
 from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.scheme.terms.cells import Storage
 from pvi_dolfinx.stack import basix
 
 _CUBE = basix.geometry(basix.CellType.hexahedron)
@@ -27,7 +27,7 @@ def order_of(D: GradientDiscretisation) -> int:
 
 
 def is_in_time(system: System) -> bool:
-    return any(isinstance(term, Storage) for term in system.terms)
+    return bool(system.equation.reading("u_t"))
 
 
 class Samples:
@@ -83,10 +83,18 @@ class Samples:
 
     def diffusion(self, t: float) -> Tensors:
         """Λ, if it does not depend on u."""
-        field = self._system.problem.fields["diffusion"]
+        field = self._system.equation.diffusion
         return self._diffusion.get(
             field.stamp(t), lambda: Tensors(self.simplices, self.read(field, t))
         )
+
+    def mean_diffusion(self, stencil: Stencil) -> Tensors:
+        """Return the mean of Λ over a step, as the scheme takes it."""
+        field = self._system.equation.diffusion
+        if not field.datum.timed:
+            return self.diffusion(stencil.t)
+        shares = [weight * self.read(field, t) for t, weight in stencil.rule_for(field)]
+        return Tensors(self.simplices, np.sum(shares, axis=0))
 
     def gradient(self, u: Array) -> Array:
         """∇_D u at the points, or at one of each simplex if it is constant there."""

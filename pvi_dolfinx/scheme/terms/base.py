@@ -1,80 +1,116 @@
-"""A term of the equation: its share F(u) = factor · matrix · u − load of a step's residual."""
+"""A term on a gradient discretisation: its share of the residual of a step."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.methods.forms import Form
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.scheme.memo import Memo, stamp, varies
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.forms import Reconstruction
+from pvi_dolfinx.problem.term import Integrand, Operand, Term
 from pvi_dolfinx.scheme.state import Stencil
+from pvi_dolfinx.scheme.terms.places import Place, Shape
 
 
-class Term:
-    """Matrices and loads hold this rank's share, over all its unknowns. All is collective.
+class Integral(ABC):
+    """The integral of a term over a place. All methods are collective.
 
-    Attributes:
-        data: Each datum that it reads, with points that show when that changes.
-        is_local: Whether it is a source or a sink, as opposed to storage or transport.
-        is_averaged: Whether its data are averaged over a step, as opposed to read at its end.
-    """
-
-    data: Sequence[tuple[Field, Points]] = ()
-    is_local = True
-    is_averaged = False
-
-    def load(self, stencil: Stencil) -> Array | None:
-        """What it adds to the right-hand side. The caller does not change it."""
-        return None
-
-    def residual(self, u: Array, stencil: Stencil) -> Array:
-        """F(u)."""
-        load = self.load(stencil)
-        return np.zeros(len(u)) if load is None else -load
-
-    def add_inflow(self, fluxes: Array, u: Array, stencil: Stencil) -> None:
-        """Add what it lets in through each face, if it is a condition on faces."""
-
-
-class MatrixTerm(Term):
-    """A term with a matrix, whose pattern stays the same while its coefficients change.
-
-    Args:
-        coefficients: The data that the matrix depends on.
-        make_form: Makes the form, given whether to keep it for further assemblies.
+    Its vectors and matrices hold the share of this rank's cells, over owned and ghost unknowns.
+    The data of every term are averaged over the step by the stencil's one rule. So data that
+    balance one another at all times also balance in each step.
 
     Attributes:
-        symmetric: Whether the matrix is.
+        term: The term.
+        place: Where it is integrated.
+        shape: What its integrand reads and gives.
+        fields: Its data.
     """
 
-    symmetric = True
+    def __init__(self, D: GradientDiscretisation, term: Term, place: Place) -> None:
+        self._D = D
+        self.term = term
+        self.place = place
+        self.shape = shape = Shape.of(term, D.mesh.dim)
+        self.fields = list(term.data.values())
+        self._test = _stacked(place.test, D.gradient, shape.has_value, shape.has_flux)
+        self._trial = _stacked(place.value, D.gradient, shape.reads_value, shape.reads_gradient)
 
-    def __init__(self, coefficients: Sequence[Field], make_form: Callable[[bool], Form]) -> None:
-        self.coefficients = coefficients
-        self._form = make_form(varies(*coefficients))
-        self._matrix: Memo[sp.csr_array] = Memo()
+    @property
+    def is_local(self) -> bool:
+        """Whether the term is a source or a sink, as opposed to storage or transport."""
+        return not self.shape.has_flux and set(self.term.operands) <= {"u"}
 
-    def factor(self, stencil: Stencil) -> float:
-        return 1.0
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether the term has a flux that depends on the gradient."""
+        return self.shape.has_flux and "grad_u" in self.term.operands
 
-    def matrix(self, t: float) -> sp.csr_array:
-        return self._matrix.get(stamp(self.coefficients, t), lambda: self.assemble(self._form, t))
-
+    @abstractmethod
     def residual(self, u: Array, stencil: Stencil) -> Array:
-        return super().residual(u, stencil) + self.factor(stencil) * (self.matrix(stencil.t) @ u)
+        """Return ∫ q₀ v + q₁·∇v for each basis function v."""
 
-    def assemble(self, form: Form, t: float) -> sp.csr_array:
-        """By default, the form of the first coefficient, or of 1 if there is none."""
-        if not self.coefficients:
-            return form.matrix(lambda points: np.ones(len(points)))
-        return form.matrix(lambda points: self.coefficients[0](points, t))
+    @abstractmethod
+    def inflow(self, u: Array, stencil: Stencil) -> Array:
+        """Return what a term on faces lets in at each point of its rule."""
 
-    def release(self) -> None:
-        """Free the matrix, once it has gone into a step's matrix that will not change."""
-        if not self.is_local:  # those are asked for their residuals
-            self._matrix.clear()
+    def stamp(self, stencil: Stencil) -> Hashable:
+        """Return a key that changes whenever the means of the data over the step may."""
+        return stencil.stamp(self.fields)
+
+    def _rows(self, integrand: Integrand, count: int) -> Array:
+        """Return an integrand as a table, with a column for each row of the test functions."""
+        value, flux = integrand
+        if not self.shape.has_flux:
+            return np.broadcast_to(value, count)[:, None]
+        flux = np.broadcast_to(flux, (count, self._D.mesh.dim))
+        if not self.shape.has_value:
+            return flux
+        return np.column_stack([np.broadcast_to(value, count), flux])
+
+    def _add_slope(self, table: Array, slope: Integrand, wrt: Operand, factor: float = 1) -> None:
+        """Add a derivative to a table of shape (points, test rows, trial rows), in place."""
+        value, flux = slope
+        fluxes = table[:, self.shape.has_value :]
+        if wrt != "grad_u":
+            if value is not None:
+                table[:, 0, 0] += factor * value
+            if flux is not None:
+                fluxes[:, :, 0] += factor * flux
+            return
+        first = int(self.shape.reads_value)
+        if value is not None:
+            table[:, 0, first:] += factor * value
+        if flux is not None and np.ndim(flux) > 1:
+            fluxes[:, :, first:] += factor * flux
+        elif flux is not None:
+            for axis in range(self._D.mesh.dim):
+                fluxes[:, axis, first + axis] += factor * flux
+
+    def _blank_slopes(self, count: int) -> Array:
+        """Return a table of zeros for `_add_slope`."""
+        shape, d = self.shape, self._D.mesh.dim
+        tests = shape.has_value + d * shape.has_flux
+        return np.zeros((count, tests, shape.reads_value + d * shape.reads_gradient))
+
+
+def _stacked(
+    value: Reconstruction, gradient: Reconstruction, has_value: bool, has_gradient: bool
+) -> Reconstruction:
+    if has_value and has_gradient:
+        return partial(_interleaved, value, gradient)
+    return gradient if has_gradient else value
+
+
+def _interleaved(first: Reconstruction, second: Reconstruction, points: Points) -> sp.csr_array:
+    """Return for each point the rows of one reconstruction, and then those of the other."""
+    matrices = [first(points), second(points)]
+    ends = np.cumsum([matrix.shape[0] for matrix in matrices])
+    numbers = np.split(np.arange(ends[-1]), ends[:-1])
+    order = np.hstack([n.reshape(len(points), -1 if len(points) else 0) for n in numbers])
+    return sp.vstack(matrices, format="csr")[order.ravel()]

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from pvi_dolfinx.arrays import Array, dot, inverse
+from pvi_dolfinx.assembly.elements import Elements
 from pvi_dolfinx.mesh.distributed import Mesh
-from pvi_dolfinx.mesh.points import Points, cell_centres
+from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods import forms
-from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
+from pvi_dolfinx.methods.base import Nodes
 from pvi_dolfinx.methods.p1 import P1
 from pvi_dolfinx.parallel import largest, total
 from pvi_dolfinx.problem.datum import Datum, State
 from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.kinds import shaped
+from pvi_dolfinx.problem.term import PointValues
 from pvi_dolfinx.problem.timeline import Timeline
 from pvi_dolfinx.scheme.faces import Faces
 from pvi_dolfinx.scheme.memo import Memo
-from pvi_dolfinx.scheme.terms.base import MatrixTerm
+from pvi_dolfinx.scheme.state import Stencil
+from pvi_dolfinx.scheme.terms.linear import MatrixIntegral
 
 _SINGULAR = 1e-14  # the determinant of a matrix of size 1 that is singular but for round-off
 # Where Λ vanishes, an unknown with no mass would have no equation. This share of the greatest Λ
@@ -34,44 +36,27 @@ _FADES = 0.25  # of n·Λn at the cell's centre: with less left on the boundary,
 _GRADUALLY = (0.05, 0.95)  # of the same, halfway between: for x² it is 0.25, for √x 0.71
 
 
-class Diffusion(MatrixTerm):
-    """∫ Λ ∇_D u·∇_D v."""
+class Stiffness(MatrixIntegral):
+    """The integral of a linear diffusion, with a little added wherever Λ is singular."""
 
-    is_local = False
-
-    def __init__(self, D: GradientDiscretisation, diffusion: Field) -> None:
-        super().__init__([diffusion], partial(forms.stiffness_form, D, diffusion))
-        self._centres = cell_centres(D.mesh)
-        self._D = D
-        self.data = [(diffusion, self._centres)]
-
-    def assemble(self, form: forms.Form, t: float) -> sp.csr_array:
-        (diffusion,) = self.coefficients
-        mesh, comm = self._D.mesh, self._D.mesh.comm
-        share = _CROSS_DIFFUSION * mesh.h / np.linalg.norm(np.ptp(mesh.box, axis=0))
-
-        def definite(points: Points) -> Array:
-            tensors = diffusion(points, t)
-            singular = vanishes(tensors)
-            if not total(comm, singular.any()):
-                return tensors
-            greatest = largest(comm, diffusion(self._centres, t))
-            sizes = tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)
+    def _elements(self, block: forms.Block, at: PointValues, stencil: Stencil) -> Elements:
+        mesh, points = self._D.mesh, block.rule.points
+        tensors = self.term.derivative(at, "grad_u")[1]
+        singular = vanishes(tensors)
+        if total(mesh.comm, singular.any()):
+            greatest = largest(mesh.comm, self.slope(self.place.watched, stencil, "grad_u").flux)
             least = _RESIDUAL_DIFFUSION * greatest or _LEAST_DIFFUSION
+            sizes = tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)
+            share = _CROSS_DIFFUSION * mesh.h / np.linalg.norm(np.ptp(mesh.box, axis=0))
             cross = share * sizes * self._D.needs_cross_diffusion(points, tensors)
-            return raised(tensors, singular * np.maximum(cross, least))
+            tensors = raised(tensors, singular * np.maximum(cross, least))
+        return block.elements(tensors)
 
-        return form.matrix(definite)
 
+class FluxCorrection(MatrixIntegral):
+    """The integral of the diffusion in one of a method's `flux_corrections`."""
 
-class FluxCorrection(MatrixTerm):
-    """One of a method's `flux_corrections`, with Λ for its coefficient."""
-
-    symmetric = False
-    is_local = False
-
-    def __init__(self, diffusion: Field, correction: forms.Correction) -> None:
-        super().__init__([diffusion], correction)
+    is_symmetric = is_diffusive = False
 
 
 def vanishes(tensors: Array) -> Array:
@@ -180,9 +165,7 @@ class _Drift(Datum):
         result = np.einsum("njij->ni", slopes)
         if self._velocity is None:
             return result
-        return result + (
-            self._velocity.at(points, t, *state) if state else self._velocity(points, t)
-        )
+        return result + shaped(self._velocity.datum(points, t, state), "vector", d)
 
     def stamp(self, t: float) -> Hashable:
         return tuple(part.stamp(t) for part in self._parts)

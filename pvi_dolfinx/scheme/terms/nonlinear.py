@@ -1,211 +1,167 @@
-"""Terms whose data depend on u or its gradient, each with its exact derivative."""
+"""The integrals of terms that are nonlinear in u, with their exact derivatives."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, dot
-from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
+from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.forms import DATA_DEGREE, Block, Form, Reconstruction
+from pvi_dolfinx.methods.forms import Block, Form
 from pvi_dolfinx.parallel import largest
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.scheme.faces import Faces
+from pvi_dolfinx.problem.datum import Limits, State
+from pvi_dolfinx.problem.sampling import Sample, sample, steepened
+from pvi_dolfinx.problem.term import Integrand, PointValues, Term
+from pvi_dolfinx.scheme.bounds import ConvexSet
+from pvi_dolfinx.scheme.memo import Memo, stamp
 from pvi_dolfinx.scheme.state import Stencil
-from pvi_dolfinx.scheme.terms.base import Term
-
-_FLAT = (
-    1e-10  # of the steepest gradient: data are read at no flatter one, where they may be infinite
-)
+from pvi_dolfinx.scheme.terms.base import Integral
+from pvi_dolfinx.scheme.terms.places import Place
 
 
-class Place(NamedTuple):
-    """Where a term is integrated.
+class BlockValues(NamedTuple):
+    """The unknown at the points of a block.
 
     Attributes:
-        rules: Gives the quadrature.
-        value: The reconstruction of u there, and of the test function.
-        faces: The face of each point, if they lie on faces.
+        block: The block.
+        at: The operands of the integrand, with no data yet.
+        state: The unknown as the data read it: with its bounds, and with no gradient too flat.
+        is_flat: Where that gradient had to be lengthened, if the data read it.
     """
 
-    rules: Callable[[], Iterable[Quadrature]]
-    value: Reconstruction
-    faces: Array | None = None
+    block: Block
+    at: PointValues
+    state: State
+    is_flat: Array | None
 
 
-def in_cells(D: GradientDiscretisation, gradient: bool) -> Place:
-    degree = D.degree + max(D.degree, DATA_DEGREE)
-    if gradient:
-        return Place(lambda: D.form_quadrature(degree, function=True), D.function)
-    return Place(lambda: D.body_quadrature(degree, gradient=False), D.function)
+class NonlinearIntegral(Integral):
+    """An integral that is evaluated anew for each u.
 
-
-def on_faces(faces: Faces, chosen: Array) -> Place:
-    rule, owners = faces.rule_on(chosen)
-    return Place(lambda: [rule], faces.D.trace, owners)
-
-
-class Local(NamedTuple):
-    """u and ∇u at the points of a block, as far as the term needs them."""
-
-    points: Points
-    u: Array
-    gradient: Array | None
-
-
-class NonlinearTerm(Term, ABC):
-    """∫ test(v)·q(x, t, u, ∇u). A subclass gives q and its derivatives at points."""
+    Attributes:
+        form: Its blocks, with their reconstructions.
+        has_strayed: Whether any u so far has left the domain of a datum.
+    """
 
     def __init__(
-        self,
-        D: GradientDiscretisation,
-        field: Field,
-        place: Place,
-        test: Reconstruction,
-        operands: tuple[bool, bool],
+        self, D: GradientDiscretisation, term: Term, place: Place, convex_set: ConvexSet
     ) -> None:
-        """`operands` says whether q depends on u, and whether on ∇u."""
-        self.field = field
-        self._D = D
-        self._faces = place.faces
-        self._has_value, self._has_gradient = operands
-        parts = [
-            part for part, used in zip((place.value, D.gradient), operands, strict=True) if used
-        ]
-        trial = parts[0] if len(parts) == 1 else lambda p: _interleaved(p, *parts)
-        self.form = Form(D.layout.size, place.rules, test, trial, keep=True)
-        self.in_cells = place.value in (D.function, D.coefficient_value)
-        self.data = [
-            (field, cell_centres(D.mesh) if self.in_cells else next(iter(place.rules())).points)
-        ]
-
-    @abstractmethod
-    def integrand(self, local: Local, stencil: Stencil) -> Array:
-        """q, with a row for each point."""
-
-    @abstractmethod
-    def slopes(self, local: Local, stencil: Stencil) -> tuple[Array, Array | None]:
-        """∂q/∂u, of shape (points, test rows), and ∂q/∂∇u, with one more axis."""
+        super().__init__(D, term, place)
+        self.form = Form(D.layout.size, place.rules, self._test, self._trial, keep=True)
+        self.has_strayed = False
+        self._convex_set = convex_set
+        self._limits: Memo[list[Limits | None]] = Memo()
 
     def residual(self, u: Array, stencil: Stencil) -> Array:
         result = np.zeros(len(u))
-        for block, local in self.locals(u, stencil.t):
-            result += block.pairing.test.T @ block.weighted(self.integrand(local, stencil)).ravel()
+        for values in self.values(u, stencil):
+            weighted = values.block.weighted(self._integrand(values, stencil))
+            result += values.block.pairing.test.T @ weighted.ravel()
         return result
 
+    def inflow(self, u: Array, stencil: Stencil) -> Array:
+        (values,) = self.values(u, stencil)
+        return -values.block.weighted(self._integrand(values, stencil))[:, 0]
+
     def jacobian(self, u: Array, stencil: Stencil) -> sp.csr_array:
+        """Return the derivative of the residual."""
         return self.form.sum(
-            block.elements(self.joined(*self.slopes(local, stencil)))
-            for block, local in self.locals(u, stencil.t)
+            values.block.elements(self._slopes(values, stencil)[1])
+            for values in self.values(u, stencil)
         )
 
-    def add_inflow(self, fluxes: Array, u: Array, stencil: Stencil) -> None:
-        if self._faces is not None:
-            ((block, local),) = self.locals(u, stencil.t)
-            np.subtract.at(
-                fluxes, self._faces, block.weighted(self.integrand(local, stencil)).ravel()
-            )
+    def local_slopes(self, u: Array, stencil: Stencil) -> Iterator[tuple[Block, Array]]:
+        """Yield ∂q₀/∂u at the points of each block."""
+        for values in self.values(u, stencil) if self.shape.reads_value else ():
+            yield values.block, self._slopes(values, stencil)[1][:, 0, 0]
 
-    def locals(self, u: Array, t: float) -> Iterator[tuple[Block, Local]]:
-        columns = self._has_value + self._D.mesh.dim * self._has_gradient
-        for block in self.form.blocks():
-            values = (block.pairing.trial @ u).reshape(-1, columns)
-            gradient = values[:, self._has_value :] if self._has_gradient else None
-            yield block, Local(block.rule.points, values[:, 0] * self._has_value, gradient)
-
-    def joined(self, by_u: Array, by_gradient: Array | None) -> Array:
-        """The derivatives as one matrix for each point, with a column for each trial row."""
-        if by_gradient is None:
-            return by_u[..., None]
-        return np.concatenate([by_u[..., None], by_gradient], 2) if self._has_value else by_gradient
-
-    def arguments(self, local: Local, t: float) -> tuple[Points, float, Array, Array | None]:
-        """Those of the field's `at` and `linearised`."""
-        return local.points, t, local.u, not_flat(local) if self.field.uses_gradient else None
-
-
-class Load(NonlinearTerm):
-    """−∫ f(u, ∇u) v, for a source, a flux or a point source, with f averaged over the step."""
-
-    is_averaged = True
-
-    def __init__(self, D: GradientDiscretisation, field: Field, place: Place) -> None:
-        super().__init__(D, field, place, place.value, (True, field.uses_gradient))
-
-    def integrand(self, local: Local, stencil: Stencil) -> Array:
-        values = [w * self.field.at(*self.arguments(local, t)) for t, w in self._rule(stencil)]
-        return -np.sum(values, axis=0)
-
-    def slopes(self, local: Local, stencil: Stencil) -> tuple[Array, Array | None]:
-        by_u, by_gradient = np.zeros(len(local.u)), np.zeros(local.points.x.shape)
-        for t, w in self._rule(stencil):
-            _, of_u, of_gradient = self.field.linearised(*self.arguments(local, t))
-            by_u -= w * of_u
-            by_gradient -= 0 if of_gradient is None else w * of_gradient
-        return by_u[:, None], by_gradient[:, None] if self.field.uses_gradient else None
-
-    def _rule(self, stencil: Stencil) -> Iterable[tuple[float, float]]:
-        if not self.field.datum.timed:
-            return [(stencil.t, 1.0)]
-        return zip(stencil.times.tolist(), stencil.weights.tolist(), strict=True)
-
-
-class Absorption(NonlinearTerm):
-    """∫ r(u, ∇u) u v, for a reaction or a Robin coefficient."""
-
-    def __init__(self, D: GradientDiscretisation, field: Field, place: Place) -> None:
-        super().__init__(D, field, place, place.value, (True, field.uses_gradient))
-
-    def integrand(self, local: Local, stencil: Stencil) -> Array:
-        return self.field.at(*self.arguments(local, stencil.t)) * local.u
-
-    def slopes(self, local: Local, stencil: Stencil) -> tuple[Array, Array | None]:
-        r, by_u, by_gradient = self.field.linearised(*self.arguments(local, stencil.t))
-        u = local.u
-        return (r + by_u * u)[:, None], None if by_gradient is None else (by_gradient * u[:, None])[
-            :, None
+    def values(self, u: Array, stencil: Stencil) -> list[BlockValues]:
+        """Return the unknown at the points of each block."""
+        blocks = list(self.form.blocks())
+        operands = [self._operands(block, u, stencil) for block in blocks]
+        gradients: list[tuple[Array | None, Array | None]] = [(None, None)] * len(blocks)
+        if self._reads_data_gradient:
+            sizes = np.array([abs(at.grad_u).max(initial=0) for at in operands])
+            steepest = largest(self._D.mesh.comm, sizes)
+            gradients = [steepened(at.grad_u, steepest) for at in operands]
+        parts = zip(blocks, operands, gradients, self._limits_at(stencil.t), strict=True)
+        return [
+            BlockValues(block, at, State(at.u, gradient, limits), is_flat)
+            for block, at, (gradient, is_flat), limits in parts
         ]
 
+    def samples(
+        self, values: BlockValues, stencil: Stencil, slopes: bool = False
+    ) -> dict[str, Sample]:
+        """Return the means of the data over the step, at the points of a block."""
+        points, result = values.block.rule.points, {}
+        for key, field in self.term.data.items():
+            if field.nonlinear:
+                result[key] = sample(field, points, stencil.rule_for(field), values.state, slopes)
+                self.has_strayed |= result[key].excursions is not None
+            else:
+                result[key] = Sample(field.mean(points, stencil.times, stencil.weights))
+        return result
 
-class NonlinearAdvection(NonlinearTerm):
-    """∫ (b(u, ∇u)·∇_D u) Π_D v."""
+    def value_rows(self, block: Block) -> sp.csr_array:
+        """Return the matrix from the unknowns to u at the points of a block."""
+        return block.pairing.trial[:: 1 + self._D.mesh.dim * self.shape.reads_gradient]
 
-    is_local = False
+    @property
+    def _reads_data_gradient(self) -> bool:
+        return any(field.uses_gradient for field in self.fields)
 
-    def __init__(self, D: GradientDiscretisation, velocity: Field) -> None:
-        super().__init__(D, velocity, in_cells(D, gradient=True), D.function, (True, True))
+    def _limits_at(self, t: float) -> list[Limits | None]:
+        convex_set, blocks = self._convex_set, self.form.blocks()
+        if not any(field.uses_value for field in self.fields):
+            return [None for _ in blocks]
+        return self._limits.get(
+            stamp(convex_set.fields, t),
+            lambda: [convex_set.limits(block.rule.points, t) for block in blocks],
+        )
 
-    def integrand(self, local: Local, stencil: Stencil) -> Array:
-        assert local.gradient is not None
-        return dot(self.field.at(*self.arguments(local, stencil.t)), local.gradient)
+    def _operands(self, block: Block, u: Array, stencil: Stencil) -> PointValues:
+        count, shape = len(block.rule.points), self.shape
+        at = PointValues.at_rest({}, count, self._D.mesh.dim)
+        columns = shape.reads_value + self._D.mesh.dim * shape.reads_gradient
+        if not columns:
+            return at
+        table = (block.pairing.trial @ u).reshape(count, columns)
+        if shape.reads_value:
+            at = at._replace(u=table[:, 0])
+        if shape.reads_gradient:
+            at = at._replace(grad_u=table[:, shape.reads_value :])
+        if "u_t" in self.term.operands:
+            at = at._replace(u_t=(block.pairing.trial @ stencil.rate(u))[::columns])
+        return at
 
-    def slopes(self, local: Local, stencil: Stencil) -> tuple[Array, Array | None]:
-        assert local.gradient is not None
-        b, by_u, by_gradient = self.field.linearised(*self.arguments(local, stencil.t))
-        if by_gradient is not None:
-            b = b + np.einsum("nik,ni->nk", by_gradient, local.gradient)
-        return dot(by_u, local.gradient)[:, None], b[:, None]
+    def _integrand(self, values: BlockValues, stencil: Stencil) -> Array:
+        data = {key: each.values for key, each in self.samples(values, stencil).items()}
+        return self._rows(self.term.integrand(values.at._replace(data=data)), len(values.at.u))
 
+    def _slopes(self, values: BlockValues, stencil: Stencil) -> tuple[PointValues, Array]:
+        """Return the values at the points, and the integrand's derivative in the trial rows."""
+        samples = self.samples(values, stencil, slopes=True)
+        at = values.at._replace(data={key: each.values for key, each in samples.items()})
+        count = len(at.u)
+        table = self._blank_slopes(count)
+        for wrt in self.term.operands:
+            factor = stencil.alpha if wrt == "u_t" else 1.0
+            self._add_slope(table, Integrand(*self.term.derivative(at, wrt)), wrt, factor)
 
-def not_flat(local: Local) -> Array:
-    """The gradients, with those that all but vanish lengthened. Collective."""
-    g = local.gradient
-    assert g is not None
-    mesh = local.points.mesh
-    least = _FLAT * (largest(mesh.comm, g) or 1.0)
-    flat = dot(g, g) < least**2
-    return np.where(flat[:, None], least * np.eye(1, mesh.dim), g) if flat.any() else g
+        def integrand_with(key: str, datum: Array) -> Array:
+            return self._rows(self.term.integrand(at._replace(data={**at.data, key: datum})), count)
 
-
-def _interleaved(points: Points, *reconstructions: Reconstruction) -> sp.csr_array:
-    """For each point, the rows of one reconstruction and then those of the next."""
-    matrices = [reconstruct(points) for reconstruct in reconstructions]
-    ends = np.cumsum([matrix.shape[0] for matrix in matrices])
-    numbers = np.split(np.arange(ends[-1]), ends[:-1])
-    order = np.hstack([n.reshape(len(points), -1 if len(points) else 0) for n in numbers])
-    return sp.vstack(matrices, format="csr")[order.ravel()]
+        # The integrand is affine in each datum, so the chain rule puts the slope in its place.
+        for key, (datum, by_u, by_gradient, _) in samples.items():
+            changes = [(0, by_u)] if by_u is not None and self.term.data[key].uses_value else []
+            if by_gradient is not None and values.is_flat is not None:
+                by_axis = np.moveaxis((by_gradient.T * ~values.is_flat).T, -1, 0)
+                changes += enumerate(by_axis, start=self.shape.reads_value)
+            rest = integrand_with(key, np.zeros_like(datum)) if changes else np.zeros(1)
+            for column, change in changes:
+                table[:, :, column] += integrand_with(key, change) - rest
+        return at, table
