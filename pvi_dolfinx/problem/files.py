@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
+from pvi_dolfinx.mesh.families.grading import SIDES
 from pvi_dolfinx.mesh.load import parse_family
 from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.problem.builtin import built_in
@@ -101,7 +102,7 @@ def load_problem(
         if isinstance(grading := table.get("grading"), dict):
             with naming("grading"):
                 table["grading"] = {
-                    k: v if k == "towards" and isinstance(v, str) else _numbers(v, names)
+                    k: _towards(v, names) if k == "towards" else _numbers(v, names)
                     for k, v in grading.items()
                 }
         if "mesh" in table:
@@ -223,6 +224,14 @@ def _numbers(value: Any, names: dict[str, Node]) -> Any:
     if not isinstance(number, float):
         raise InputError(f'"{value}" depends on x or t. Give a constant.')
     return number
+
+
+def _towards(value: Any, names: dict[str, Node]) -> Any:
+    """Return the target of a grading with its formulas worked out, and its names of sides kept."""
+    if isinstance(value, dict):
+        return {axis: _numbers(entry, names) for axis, entry in value.items()}
+    is_sides = isinstance(value, list) and any(v in SIDES and v not in names for v in value)
+    return value if is_sides or isinstance(value, str) else _numbers(value, names)
 
 
 def _mesh(name: object, folder: Path) -> str:

@@ -49,8 +49,19 @@ def _shaped(values: Array, axes: tuple[int, ...]) -> Array:
         return values[:, 0]
     if components == 3:
         return values[:, axes]
+    if components == 9 and len(axes) == 2 and _is_packed(values):
+        return values[:, :4].reshape(-1, 2, 2)
     if components == 9:
         return values.reshape(-1, 3, 3)[:, axes][:, :, axes]
     if components == 4 and len(axes) == 2:
         return values.reshape(-1, 2, 2)
     return values
+
+
+def _is_packed(values: Array) -> bool:
+    """Return True if nine components are a 2 × 2 tensor and five zeros, as DOLFINx writes it.
+
+    Read as 3 × 3, such a tensor has no yy and no zz anywhere, and is not symmetric.
+    """
+    tensors = np.nan_to_num(values).reshape(-1, 3, 3)
+    return not np.nan_to_num(values[:, 4:]).any() and not np.array_equal(tensors, tensors.mT)

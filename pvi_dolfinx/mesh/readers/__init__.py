@@ -12,13 +12,16 @@ from pvi_dolfinx.mesh.building.cracks import Cracks
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.readers.abaqus import read_abaqus
-from pvi_dolfinx.mesh.readers.by_meshio import read_med, read_medit, read_nastran
 from pvi_dolfinx.mesh.readers.exodus import read_exodus
 from pvi_dolfinx.mesh.readers.facet_files import with_facets, with_facets_beside
 from pvi_dolfinx.mesh.readers.fvca import read_fvca6, read_typ
-from pvi_dolfinx.mesh.readers.gmsh import live_model, read_by_gmsh, read_geo, read_msh
+from pvi_dolfinx.mesh.readers.gmsh import live_model, read_geo, read_msh
+from pvi_dolfinx.mesh.readers.med import read_med
+from pvi_dolfinx.mesh.readers.medit import read_medit
+from pvi_dolfinx.mesh.readers.nastran import read_nastran
 from pvi_dolfinx.mesh.readers.node_ele import read_node_ele
 from pvi_dolfinx.mesh.readers.polygons import read_obj, read_off
+from pvi_dolfinx.mesh.readers.unv import read_unv
 from pvi_dolfinx.mesh.readers.vtk import read_vtk
 from pvi_dolfinx.mesh.readers.xdmf import read_xdmf
 from pvi_dolfinx.mesh.workers.gmsh_side import GmshModel
@@ -45,7 +48,7 @@ READERS: dict[str, Callable[[Path], Draft]] = {
     ".off": read_off,
     ".obj": read_obj,
     ".inp": read_abaqus,
-    ".unv": read_by_gmsh,
+    ".unv": read_unv,
     ".med": read_med,
     **dict.fromkeys((".bdf", ".nas", ".fem"), read_nastran),
     **dict.fromkeys((".mesh", ".meshb"), read_medit),

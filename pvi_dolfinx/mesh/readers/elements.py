@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.annotations import Location, NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, Link, PointTag
 from pvi_dolfinx.mesh.building.matching import match
-from pvi_dolfinx.mesh.building.shells import SOLIDS, Shells, interleave, prism
+from pvi_dolfinx.mesh.building.shells import SOLIDS, Shells, interleave, join, prism
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.mesh.readers.tokens import spans
 
@@ -25,6 +26,23 @@ _TAG_ARRAY = re.compile(
     "physical|^mat|material|tag|region|domain|marker|attribute|entity|zone|ref$"
 )
 _OTHER_ARRAY = re.compile("^vtk|global|original|ghost|rank|partition|proc|geometrical|cell_?ids?$")
+_MOST_NAMES = 20  # A warning stays readable if it lists no more names than this.
+
+
+class Block(NamedTuple):
+    """Elements of one kind.
+
+    Attributes:
+        dim: Their dimension.
+        corners: The corners of each.
+        curved: Whether the file gave further nodes.
+        faces: For general polyhedra, how many faces each has, and these faces.
+    """
+
+    dim: int
+    corners: Ragged
+    curved: bool
+    faces: tuple[Array, Ragged] | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ class Elements:
         links: The periodic section.
         arrays: Data with a row for each element or for each vertex.
         doubts: Warnings to give if the mesh is accepted.
+        skipped: How many masses, springs and the like the file has, by the name of their type.
     """
 
     vertices: Array
@@ -56,6 +75,24 @@ class Elements:
     links: Sequence[Link] = ()
     arrays: Mapping[str, NamedArray] = field(default_factory=dict)
     doubts: Sequence[str] = ()
+    skipped: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def from_blocks(
+        cls, vertices: Array, blocks: Sequence[Block], skipped: Mapping[str, int] | None = None
+    ) -> Elements:
+        """Return the elements of all the blocks, one after another."""
+        if not blocks:
+            raise _no_cells(skipped or {})
+        counts = [len(block.corners) for block in blocks]
+        dims = np.repeat([block.dim for block in blocks], counts)
+        corners = join([block.corners for block in blocks])
+        polyhedra = None
+        if faces := [block.faces for block in blocks if block.faces]:
+            general = np.repeat([block.faces is not None for block in blocks], counts)
+            polyhedra = general, np.hstack([n for n, _ in faces]), join([f for _, f in faces])
+        curved = any(block.curved for block in blocks)
+        return cls(vertices, dims, corners, curved, polyhedra=polyhedra, skipped=skipped or {})
 
     def without_copies(self) -> Elements:
         """Keep the first of the elements that are listed once for each of their tags."""
@@ -111,7 +148,7 @@ class Elements:
         """The cells, with the elements of lower dimensions as their tags."""
         dim = int(self.dims.max(initial=0))
         if dim == 0:
-            raise InputError("the mesh has no cells. Save its lines, surfaces or volumes too.")
+            raise _no_cells(self.skipped)
         top = self.dims == dim
         cell_of = np.cumsum(top) - 1
         curved = "the mesh has higher-order cells; only their corners are used."
@@ -125,11 +162,27 @@ class Elements:
                 for lower in range(dim - 1)
                 for number, name, members in self.tags(lower)
             ],
-            node_sets=self.node_sets,
+            node_sets=[group for group in self.node_sets if len(group.members)],
             links=self.links,
             arrays={name: array.take(top, slice(None)) for name, array in self.arrays.items()},
-            doubts=[*([curved] if self.curved else []), *self.doubts],
+            doubts=[*([curved] if self.curved else []), *self.doubts, *self._omissions(top)],
         )
+
+    def _omissions(self, top: Array) -> list[str]:
+        """Return warnings that name the elements and groups of which the mesh keeps nothing."""
+        accounted = top | (self.dims == 0)  # Gmsh saves even the centres of its arcs as points.
+        for group in self.groups:
+            accounted[group.members] = True
+        loose = self.corners.take(np.flatnonzero(~accounted))
+        on_cells = np.isin(loose.values, self.corners.values[top[self.corners.rows]])
+        dims = self.dims[~accounted][np.unique(loose.rows[~on_cells])]
+        strays = [f"{n} of dimension {dim}" for dim, n in enumerate(np.bincount(dims)) if n]
+        empty = [g.name or g.number for g in (*self.groups, *self.node_sets) if not len(g.members)]
+        return [
+            *left_out("elements that are neither cells nor faces", _counted(self.skipped)),
+            *left_out("elements that have no tag and lie on no cell", strays),
+            *left_out("groups that hold nothing of the mesh", empty),
+        ]
 
     def _shells(self, dim: int, top: Array) -> Shells:
         if self.polyhedra is None:
@@ -137,6 +190,22 @@ class Elements:
         general, counts, faces = self.polyhedra
         solids = self.corners.take(np.flatnonzero(top & ~general))
         return interleave(Shells.from_corners(3, solids, _SOLIDS), general[top], counts, faces)
+
+
+def left_out(what: str, names: Sequence[str | int]) -> list[str]:
+    """Return the warning that these parts of a file were not read, if there are any."""
+    listed = ", ".join(map(str, names[:_MOST_NAMES]))
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return [f"the mesh was read without {what}: {listed}{more}."] if names else []
+
+
+def _counted(skipped: Mapping[str, int]) -> list[str]:
+    return [f"{count} of type {kind}" for kind, count in skipped.items()]
+
+
+def _no_cells(skipped: Mapping[str, int]) -> InputError:
+    only = f", only other elements ({', '.join(_counted(skipped))})" if skipped else ""
+    return InputError(f"the mesh has no cells{only}. Save its lines, surfaces or volumes too.")
 
 
 def named_array(values: Array, location: Location, count: int, note: str = "") -> NamedArray:

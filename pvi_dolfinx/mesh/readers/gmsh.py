@@ -17,7 +17,7 @@ from pvi_dolfinx.mesh.building.draft import Draft, Link
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.mesh.readers import gmsh_sections
-from pvi_dolfinx.mesh.readers.elements import Elements, united
+from pvi_dolfinx.mesh.readers.elements import Elements, left_out, united
 from pvi_dolfinx.mesh.readers.tokens import (
     numbers,
     plain,
@@ -114,19 +114,6 @@ def _with_tag_zero(blocks: list[Any], names: Mapping[tuple[int, int], str]) -> l
     ]
 
 
-def read_by_gmsh(path: Path) -> Draft:
-    """A UNV or MED file, which Gmsh knows by its extension and so never runs as a script."""
-    with TemporaryDirectory() as folder:
-        copy = Path(folder, f"mesh{path.suffix.lower()}")
-        raw = read_bytes(path)
-        if copy.suffix == ".unv":
-            raw = plain(decode(raw)).encode()
-            if len(re.findall(rb"(?m)^ *-1 *$", raw)) % 2:
-                raise InputError("its last data set has no closing -1: the file is truncated.")
-        copy.write_bytes(raw)
-        return _draft(run("Gmsh", gmsh_side.open_file, str(copy), size=len(raw)))
-
-
 def _sections(data: bytes) -> dict[str, list[bytes]]:
     """The bodies of the sections, by their names in lower case."""
     found: dict[str, list[bytes]] = {}
@@ -209,7 +196,11 @@ def elements(content: dict[str, Any], data: _Data | None = None) -> Elements:
 
 
 def _draft(content: dict[str, Any], data: _Data | None = None, doubts: Sequence[str] = ()) -> Draft:
-    draft = elements(content, data).without_copies().draft()
+    found = elements(content, data).without_copies()
+    draft = found.draft()
+    tagged = {(dim, number) for dim, *_, physical in content["blocks"] for number in physical}
+    empty = [name or key[1] for key, name in found.names.items() if key not in tagged]
+    doubts = [*doubts, *left_out("physical groups that have no elements", empty)]
     if draft.shells.dim < content["dimension"]:
         doubts = [
             *doubts,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from pvi_dolfinx.mesh.building.shells import indices
 from pvi_dolfinx.text import read_text
 
 _CHUNK = 1 << 20  # characters split at a time, as a word takes far more memory than a number
+_DEEPEST_INCLUDE = 10  # as Nastran allows; Abaqus allows 5
 _COMMENT = re.compile(r"[#!%].*|//.*")
 _KEYWORD = re.compile(r"^[ \t]*(?!nan\b|inf\b|infinity\b)([a-z][^\d\n]*)", re.MULTILINE)
 _TYPED = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
@@ -30,6 +33,27 @@ def uncommented(text: str) -> str:
 def load(path: Path) -> str:
     """The file in lower case and without comments."""
     return uncommented(plain(read_text(path))).lower()
+
+
+def included(path: Path, read: Callable[[Path], str], pattern: str, *parents: Path) -> str:
+    """Return the text of a file, with the files that it includes in place of their statements.
+
+    Args:
+        path: The file.
+        read: A function that gives the text of one file, without its comments.
+        pattern: A regular expression for the statement, whose first group is the file's name.
+        parents: The files that include this one, outermost first.
+    """
+    if len(parents) > _DEEPEST_INCLUDE:
+        raise InputError(f"{path.name} includes itself, or lies too deep among included files.")
+
+    def contents(statement: re.Match[str]) -> str:
+        name = re.sub(r"\s*\n\s*", "", statement[1].strip().strip("'\"")).replace("\\", "/")
+        places = [file.parent / name for file in (path, *parents)]
+        found = next(filter(os.path.isfile, places), places[0])
+        return included(found, read, pattern, *parents, path)
+
+    return re.sub(pattern, contents, read(path))
 
 
 def numbers(text: str) -> Array:

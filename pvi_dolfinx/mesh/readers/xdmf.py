@@ -20,6 +20,7 @@ from pvi_dolfinx.mesh.readers.elements import (
     Elements,
     groups_by_value,
     groups_in,
+    left_out,
     named_array,
     united,
 )
@@ -65,6 +66,8 @@ def xdmf_elements(path: Path, *, only_tags: bool = False) -> Elements:
         _elements(vertices, grid, data, only_tags=only_tags or grid is not grids[0])
         for grid in grids
     )
+    further = [g.get("name", "") for g in root.findall("domain/grid") if _is_mesh(g)][1:]
+    mesh = replace(mesh, doubts=left_out("the file's further meshes", further))
     tags = [part for part in others if part.groups]
     arrays = {} if only_tags else _arrays(root, mesh, data, path.parent)
     if not tags:

@@ -1,4 +1,4 @@
-"""Gmsh, VTK, meshio and HDF5 at work in a process of their own.
+"""Gmsh, VTK and HDF5 at work in a process of their own.
 
 These libraries may crash, hang or print on a damaged file, and Gmsh has one global session, which
 may be the user's. So they run in a child process. The modules here import nothing of this package,
@@ -21,7 +21,6 @@ _INSTALL = {
     "Gmsh": "`pip install 'pvi-dolfinx[gmsh]'`; on Debian it also needs `apt install libglu1-mesa"
     " libxcursor1 libxft2 libxinerama1 libgomp1`",
     "VTK": "`pip install 'pvi-dolfinx[vtk]'`",
-    "meshio": "`pip install 'pvi-dolfinx[meshio]'`",
     "HDF5": "`pip install h5py`",
 }
 

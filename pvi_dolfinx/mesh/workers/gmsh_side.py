@@ -99,13 +99,6 @@ def open_msh(path: str, sections: dict[str, bytes]) -> dict[str, Any]:
     return content
 
 
-def open_file(path: str) -> dict[str, Any]:
-    """Read a mesh in the format that its extension names."""
-    gmsh = _start()
-    gmsh.open(path)
-    return extract(gmsh.model)
-
-
 class _Transcript:
     """A binary section of format 4.1, or the `old` 4.0, copied out as lines of text."""
 

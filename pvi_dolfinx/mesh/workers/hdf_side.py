@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,27 @@ def datasets(places: list[tuple[str, str]]) -> list[np.ndarray]:
     return arrays
 
 
+def tree(path: str) -> dict[str, Any]:
+    """Return a whole file as nested dictionaries of attributes and members, sorted by name.
+
+    The numbers of a data set are under the key "values".
+    """
+    import h5py
+
+    def contents(node: Any) -> dict[str, Any]:
+        if isinstance(node, h5py.Dataset):
+            return {**node.attrs, "values": node[...]}
+        members = {_text(name): contents(member) for name, member in node.items()}
+        return {**node.attrs, **dict(sorted(members.items()))}
+
+    with h5py.File(path, "r") as file:
+        return contents(file)
+
+
 def netcdf(path: str) -> dict[str, tuple[np.ndarray, str]]:
     """The variables of a netCDF file, classic or HDF5, each with its attribute `elem_type`."""
     with open(path, "rb") as stream:
         magic = stream.read(4)
-    if magic == b"CDF\x05":
-        raise ValueError("netCDF's 64-bit data format is not read: convert it by `nccopy -k nc4`")
     if magic.startswith(b"CDF"):
         from scipy.io import netcdf_file
 
