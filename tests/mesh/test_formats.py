@@ -129,9 +129,10 @@ def test_an_abaqus_deck(tmp_path):
     assert (found["Floor"], found["Top"]) == ([2, 2, 0], [3, 4.5, 3])
     assert len(mesh.point_groups[0].x) == 4
     for old, new, cause in [
-        ("*End Instance", "1., 0., 0.\n*End Instance", "moves"),
-        ("*End Assembly", "*Instance, name=B, part=Wall", "more than one"),
-        ("DC2D3", "SPRINGA", "TYPE=SPRINGA"),
+        ("*End Part", "*Ngen\n10, 30, 10\n*End Part", "NGEN moves or makes"),
+        ("part=Wall", "part=Roof", "unknown part"),
+        ("DC2D3", "U3", "TYPE=U3"),
+        ("BRICK, S1", "BRICK, TOP", "unknown label"),
         ("9, 30, 70", "9, 31, 70", "node 31"),
         ("9, 30, 70", "5, 30, 70", "listed twice"),
         ("BRICK, S1", "BRICK, S5", "side that does not exist"),
@@ -212,13 +213,17 @@ def test_exodus_in_hdf5_with_names(tmp_path):
     assert (found["clay"][0], found[20][0], found["lid"]) == (0.5, 0.5, [1, 0.5, 1])
 
 
-def test_a_missing_meshio_is_named(tmp_path, monkeypatch):
-    meshio.Mesh(SQUARE, [("triangle", TRIANGLES)]).write(tmp_path / "a.meshb")
-    assert read(tmp_path / "a.meshb").measures.sum() == 1
-    (tmp_path / "meshio.py").write_text("raise ImportError('absent')")
+@pytest.mark.parametrize("name", ["a.meshb", "a.mesh", "a.bdf"])
+def test_as_meshio_writes_them(tmp_path, name):
+    meshio.Mesh(2 * CUBE, [("hexahedron", [range(8)])]).write(tmp_path / name)
+    assert read(tmp_path / name).measures == pytest.approx([8])
+
+
+def test_a_missing_library_is_named(tmp_path, monkeypatch):
+    (tmp_path / "gmsh.py").write_text("raise ImportError('absent')")
     monkeypatch.syspath_prepend(tmp_path)
-    with pytest.raises(InputError, match=r"pvi-dolfinx\[meshio\]"):
-        read(tmp_path / "a.meshb")
+    with pytest.raises(InputError, match=r"pvi-dolfinx\[gmsh\]"):
+        read(ROOT / "meshes/membrane.msh")
 
 
 def test_meshios_pair_of_files(tmp_path):

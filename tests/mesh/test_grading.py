@@ -5,6 +5,7 @@ import pytest
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.families import FAMILIES
+from pvi_dolfinx.mesh.families.grading import box_axes
 from pvi_dolfinx.mesh.load import doubled
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -94,3 +95,12 @@ def test_every_family_is_graded_towards_a_point(name, dim):
 def test_bad_gradings(grading, cause):
     with pytest.raises(pvi.InputError, match=f"grading: .*{cause}"):
         pvi.load_mesh("cartesian:2", grading=grading)
+
+
+@pytest.mark.parametrize("towards", ['["left", "top"]', '{x = 0, y = "2/2"}', '["1 - 1", 1]'])
+def test_the_targets_of_a_problem_file(tmp_path, towards):
+    text = f'box = [[0, 0], [1, 1]]\nmesh = "cartesian:4"\ngrading = {{towards = {towards}}}\n'
+    (tmp_path / "a.toml").write_text(text)
+    grading = pvi.load_problem(tmp_path / "a.toml").defaults["grading"]
+    axes = box_axes(np.array([[0, 0], [1, 1]]), (4, 4), grading)
+    assert [axis.targets for axis in axes] == [(0,), (1,)]

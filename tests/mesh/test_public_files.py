@@ -40,7 +40,39 @@ BOXES = ("femio/light_openfoam.vtu", "femio/complex.vtu")
 CORNERS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "hexahedron": 8}
 
 
-@pytest.mark.parametrize("name", FILES)
+# The cells, their measure, the measures of some face tags, and a warning that is due.
+ENGINEERING = {
+    "dealii/salome_square.unv": (25, 1, {"1": 1, "2": 1, "3": 1, "4": 1}, None),
+    "petsc/annulus-20.exo": (621, 25.1318, {"Inner.Wall": 6.2731, "Outer.Wall": 18.846}, None),
+    "petsc/sevenside.exo": (7, 4.4, {}, None),
+    "pynastran/thermal_test_153.bdf": (2, 2, {}, None),
+    "pynastran/fsi.bdf": (8, 40000, {}, "4 faces of the tag '1' are no face of any cell"),
+    "pynastran/api3.bdf": (7, 5, {}, "separate bodies"),
+    "pynastran/hd15901.bdf": (3, 0.03, {}, "1 of type CELAS2, 1 of type CHBDYP, 6 of type CHBDYG"),
+}
+
+
+@pytest.mark.parametrize("name", ENGINEERING)
+def test_file_from_an_engineering_program(name):
+    cells, measure, sides, warning = ENGINEERING[name]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        mesh = read(MESHES / name)
+    assert any(warning in str(w.message) for w in caught) if warning else not caught
+    assert_sound(mesh)
+    assert (len(mesh.cells), mesh.measures.sum()) == (cells, pytest.approx(measure, rel=1e-5))
+    found = {g.name: mesh.face_geometry.measures[g.members].sum() for g in mesh.face_groups}
+    assert {name: found[name] for name in sides} == pytest.approx(sides, rel=1e-5)
+
+
+def test_salomes_groups_of_cells_and_faces():
+    mesh = read(MESHES / "dealii/3D.unv")
+    assert len(mesh.cells) == 125
+    assert {g.name: len(g.members) for g in mesh.cell_groups} == {"1": 50, "2": 16}
+    faces = {g.name: len(set(mesh.origins[g.members])) for g in mesh.face_groups}
+    assert faces.items() >= {"0": 50, "2": 25, "3": 50}.items()
+
+
+@pytest.mark.parametrize("name", sorted(set(FILES) - {*ENGINEERING, "dealii/3D.unv"}))
 def test_public_file(name):
     if cause := next((cause for key, cause in REFUSED.items() if key in name), None):
         with pytest.raises(InputError, match=cause):

@@ -69,9 +69,10 @@ def assemble(draft: Draft, *, cracks: Cracks = False, quiet: bool = False) -> Po
     sources, shells = _compact(np.arange(len(draft.vertices)), draft.shells)
     axes = _axes(draft.vertices.take(sources, axis=0), shells.dim)
     x = np.ascontiguousarray(draft.vertices[:, axes])
+    apart = cracks is True or draft.stacked
     with np.errstate(all="ignore"):  # Degenerate cells give NaN on the way to their refusal.
         used = x.take(sources, axis=0)
-        shells, face_of, first, repairs = mend(used, shells, keep_cracks=cracks is True)
+        shells, face_of, first, repairs = mend(used, shells, keep_cracks=apart)
         _check_sharing(used, shells, face_of)
         sources, shells = _compact(sources, shells)
         cells = _Conforming(sources, shells, face_of, first, tagged=[], cracked=first[:0])
@@ -81,9 +82,9 @@ def assemble(draft: Draft, *, cracks: Cracks = False, quiet: bool = False) -> Po
             cells = _opened(x, cells, named_faces(cracks, draft.face_tags, cells.tagged, interior))
         mesh, signs = _polytopes(x, cells)
         check_neighbours(mesh, signs)
-        if cracks is True:
+        if cracks is True and not draft.stacked:
             check_cracked(mesh, signs)
-        else:
+        elif not apart:
             check_boundary(mesh, signs, np.isin(mesh.origins, cells.cracked))
     mesh = _annotated(mesh, draft, cells, axes)
     if repairs and not quiet:

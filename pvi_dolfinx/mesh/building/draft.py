@@ -59,6 +59,7 @@ class Draft:
         links: The periodic section.
         arrays: Data on the cells or vertices, with the components of each in one row.
         doubts: Warnings to give if the mesh is accepted.
+        stacked: Whether separate bodies lie in one place, and are to be neither joined nor refused.
     """
 
     vertices: Array
@@ -70,3 +71,4 @@ class Draft:
     links: Sequence[Link] = ()
     arrays: Mapping[str, NamedArray] = field(default_factory=dict)
     doubts: Sequence[str] = ()
+    stacked: bool = False

@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.building.assembly import assemble
 from pvi_dolfinx.mesh.building.cracks import Cracks
@@ -72,7 +74,8 @@ def read(path: Path, cracks: Cracks = False, facets: Path | None = None) -> Poly
             raise unknown("mesh format", path.suffix, READERS)
         if not start:
             raise InputError("the file is empty, so it has no cells.")
-        draft = reader(path)
+        with np.errstate(all="ignore"):  # Coordinates that are not finite are refused later.
+            draft = reader(path)
         if facets is not None:
             draft = with_facets(draft, facets)
         elif reader is read_xdmf and not draft.face_tags:

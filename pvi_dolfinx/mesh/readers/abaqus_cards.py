@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError, unknown
+from pvi_dolfinx.mesh.building.shells import indices
 from pvi_dolfinx.mesh.readers.nodes import frame
 from pvi_dolfinx.mesh.readers.tokens import included, lines_of_numbers, numbers, plain
 from pvi_dolfinx.text import read_text
@@ -101,6 +102,12 @@ def _cards(text: str) -> Iterator[Card]:
             key = next((p for p in _PARAMETERS if p.startswith(start.strip().upper())), None)
             parameters[key or start.strip().upper()] = value.strip().strip('"')
         yield Card("".join(keyword.upper().split()), parameters, body)
+
+
+def integers(text: str) -> Ragged:
+    """Return the whole numbers on each data line."""
+    rows = lines_of_numbers(text.replace(",", " "))
+    return Ragged(rows.offsets, indices(rows.values, "nodes and elements"))
 
 
 def _rows(body: str, width: int) -> Array:

@@ -70,7 +70,7 @@ def _elements(file: _Tree) -> Elements:
     vertices = _table(step["NOE"]["COO"]).astype(float)
 
     blocks = []
-    families = []
+    families: list[Array] = []
     rows: dict[str, Array] = {}  # The elements of each type, under the name that fields use.
     skipped: Counter[str] = Counter()
     for entity in ("MAI", "FAC", "ARE"):  # cells, faces and edges
@@ -170,7 +170,7 @@ def _fields(
     """
     arrays = {}
     for name, field in _children(file.get("CHA", {})).items():
-        if decode(field.get("MAI", b"")).strip() != mesh.strip():
+        if decode(np.bytes_(field.get("MAI", b""))).strip() != mesh.strip():
             continue
         steps = list(_children(field).values())
         for i, step in enumerate(steps):

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -77,7 +78,8 @@ def _text(path: Path) -> Iterator[tuple[str, Array]]:
         if keyword in ("vertices", *_SHAPES, *_POLYTOPES):
             stream = Stream(body, keyword)
             if count := stream.count():
-                linear = word in _SHAPES
+                # Gmsh lists quadratic cells under the linear keyword too, one on each line.
+                linear = word in _SHAPES and body.strip().count("\n") != count
                 width = _SHAPES[word][1] + 1 if linear else -(-len(stream.values) // count)
                 yield keyword, stream.take(count, max(width, 1))
             stream.expect_end(len(stream.values))
@@ -86,7 +88,7 @@ def _text(path: Path) -> Iterator[tuple[str, Array]]:
 def _binary(path: Path) -> Iterator[tuple[str, Array]]:
     """Yield the keyword and the rows of each table. Each keyword tells where the next starts."""
     raw = read_bytes(path)
-    order = "<" if raw[0] else ">"  # The file starts with the number 1.
+    order: Literal["<", ">"] = "<" if raw[0] else ">"  # The file starts with the number 1.
 
     def take(layout: str | list, at: int, count: int = 1) -> Array:
         record = np.dtype(layout).newbyteorder(order)

@@ -16,6 +16,7 @@ import numpy as np
 from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft
+from pvi_dolfinx.mesh.building.matching import fingerprints
 from pvi_dolfinx.mesh.building.shells import indices
 from pvi_dolfinx.mesh.readers.elements import (
     Block,
@@ -47,6 +48,10 @@ _OTHER_ELEMENT = re.compile(  # Cards that start with C are elements, but for th
     r"C(?!ORD|ONV|ONTACT|BARAO|SET|SUP|LOAD|REEP|Y|SSCHD|AMPBLL)|RB[AE]|RROD|RJOINT|RSPLINE|RSSCON"
     r"|RTRPLT|GENEL|PLOTEL"
 )
+_STACKED = (
+    "the mesh has cells that lie in the same place on separate GRID points. As in Nastran, they are"
+    " separate bodies, and no vertices were merged. If a part was meshed twice, delete one copy."
+)
 _SETS = ("SET", "SET1", "SET3")
 _INCLUDE = r"""(?im)^[ \t]*include[ \t]*('[^'\0]*'|"[^"\0]*"|(?<=[ \t])[^\s\0]+)"""
 _FREE_FIELD = re.compile(r"\s*[^\s,]*\s*,")
@@ -57,7 +62,7 @@ _Card = list[str]
 
 def read_nastran(path: Path) -> Draft:
     """Read bulk data. The property numbers of the elements become their tags."""
-    cards = _cards(included(path, _bulk_data, _INCLUDE).upper())
+    cards = _cards(_from_begin_bulk(included(path, _bulk_data, _INCLUDE)).upper())
     labels, vertices = _grid_points(cards)
     vertex_of = Numbering(labels, "GRID")
     blocks = []
@@ -77,20 +82,36 @@ def read_nastran(path: Path) -> Draft:
     own, given = np.concatenate(properties).T
     tags = np.where(given < 0, own, given)
     sets = [" ".join(card[:2]) for card in cards if card[0] in _SETS]
-    return replace(
+    found = replace(
         found,
         corners=vertex_of.corners(found.corners),
         groups=groups_by_value(tags, np.arange(len(tags))) if (given >= 0).any() else [],
         arrays={"nastran:ref": named_array(tags, "cell", len(tags))},
         doubts=left_out("sets, since only property numbers become tags", sets),
-    ).draft()
+    )
+    draft = found.draft()
+    if _is_stacked(found):
+        return replace(draft, stacked=True, doubts=[*draft.doubts, _STACKED])
+    return draft
+
+
+def _is_stacked(found: Elements) -> bool:
+    """Return True if two cells have their corners in the same places, but on other GRID points."""
+    cells = found.corners.take(np.flatnonzero(found.dims == found.dims.max()))
+    places = np.unique(found.vertices, axis=0, return_inverse=True)[1]
+    by_place = fingerprints(Ragged(cells.offsets, places[cells.values]))
+    return len(np.unique(by_place)) < len(np.unique(fingerprints(cells)))
 
 
 def _bulk_data(path: Path) -> str:
     """Return the text of a file without its comments and its control sections."""
     text = re.sub(r"(?m)\$.*|^[ \t]*(#|//).*", "", plain(read_text(path)))
     text = re.split(r"(?im)^[ \t]*ENDDATA", text)[0]
-    return re.split(r"(?im)^[ \t]*BEGIN\s+BULK.*", text, maxsplit=1)[-1]
+    return _from_begin_bulk(text)
+
+
+def _from_begin_bulk(text: str) -> str:
+    return re.split(r"(?im)^(?=[ \t]*BEGIN\s+BULK)", text, maxsplit=1)[-1]
 
 
 def _cards(text: str) -> list[_Card]:
@@ -137,8 +158,9 @@ def _fields(line: str) -> tuple[str, list[str], str]:
 def _reals(rows: list[list[str]], width: int, blank: str = "0") -> Array:
     """Return the first fields of each row as numbers. Nastran writes 1.5e-3 as 1.5-3 too."""
     padding = [""] * width
-    lines = (" ".join(f.replace(" ", "") or blank for f in (row + padding)[:width]) for row in rows)
-    return numbers(re.sub(r"(?<=[\d.])(?=[-+]\d)", "e", "\n".join(lines))).reshape(-1, width)
+    fields = [field or blank for row in rows for field in (row + padding)[:width]]
+    text = "\n".join(fields).replace(" ", "")
+    return numbers(re.sub(r"([-+])(?<=[\d.].)", r"e\1", text)).reshape(-1, width)
 
 
 def _integers(rows: list[list[str]], width: int) -> Array:

@@ -39,6 +39,13 @@ _DIMENSIONS = {  # by the descriptor of an element's type
     **{kind: 2 for kind in range(41, 97) if kind % 10 != 3},  # Cubic triangles end in 3.
     **dict.fromkeys((*range(101, 120), 312), 3),
 }
+_LINEAR = {  # The corners of the linear types. Gmsh uses these for further orders too.
+    21: 2,
+    **dict.fromkeys((41, 51, 61, 74, 81, 91), 3),
+    **dict.fromkeys((44, 54, 64, 71, 84, 94, 111), 4),
+    112: 6,
+    115: 8,
+}
 _CORNERS = {  # by dimension and number of nodes. Corners alternate with the middles of edges.
     **{(dim, n): range(n) for dim, n in ((1, 2), (2, 3), (2, 4), (3, 4), (3, 5), (3, 6), (3, 8))},
     (1, 3): (0, 2),
@@ -111,7 +118,10 @@ def _elements(values: Array, vertices: Array) -> tuple[Elements, Array, Array]:
     tables = [Ragged.from_table(np.zeros((0, 1), dtype=int))]
     for kind, size in sorted(set(zip(kinds.tolist(), sizes.tolist(), strict=True))):
         alike = np.flatnonzero((kinds == kind) & (sizes == size))
-        if corners := _CORNERS.get((_DIMENSIONS.get(kind, 0), size)):
+        corners = _CORNERS.get((_DIMENSIONS.get(kind, 0), size))
+        if kind in _LINEAR and size > _LINEAR[kind] + 1:  # Then the corners come first.
+            corners = range(_LINEAR[kind])
+        if corners:
             dims[alike] = _DIMENSIONS[kind]
             rows.append(alike)
             tables.append(Ragged.from_table(values[starts[alike, None] + corners]))
