@@ -301,6 +301,9 @@ def test_quadratic_cells_as_gmsh_exports_them(tmp_path, shape, incomplete):
         if shape != "quadrilateral":
             gmsh.model.occ.extrude([(2, 1)], 0, 0, 1, [1], recombine=shape != "tetrahedron")
         gmsh.model.occ.synchronize()
+        for curve in range(1, 5):
+            gmsh.model.mesh.setTransfiniteCurve(curve, 3)
+        gmsh.model.mesh.setTransfiniteSurface(1)  # Otherwise some triangles are not recombined.
         gmsh.model.mesh.generate(3)
         gmsh.model.mesh.setOrder(2)
         # Gmsh crashes as it writes prisms for Medit.
