@@ -1,6 +1,9 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from pvi_dolfinx.exceptions import InputError
@@ -12,12 +15,28 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_files_read: ContextVar[list[Path]] = ContextVar("files_read")
+
+
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """List the files that the block reads, so that no output overwrites them later.
+
+    Where such blocks are nested, only the innermost one lists a file.
+    """
+    files: list[Path] = []
+    token = _files_read.set(files)
+    try:
+        yield files
+    finally:
+        _files_read.reset(token)
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
     """The file's content, or its first `limit` bytes."""
     try:
         with path.open("rb") as file:
+            _files_read.get([]).append(path.resolve())
             return file.read(limit)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None

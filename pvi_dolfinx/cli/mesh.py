@@ -11,7 +11,7 @@ from pvi_dolfinx.mesh import writers
 from pvi_dolfinx.mesh.families.names import parse_counts
 from pvi_dolfinx.mesh.load import load_mesh, read_whole
 from pvi_dolfinx.mesh.statistics import statistics
-from pvi_dolfinx.output.paths import writable
+from pvi_dolfinx.output.paths import check_apart, writable
 from pvi_dolfinx.output.pictures import STILLS, plot
 from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.stack import MPI
@@ -29,6 +29,7 @@ def run(args: Namespace) -> None:
     box = [[0] * args.dim, [1] * args.dim] if family and asked else None
     options = _options(args)
     mesh = load_mesh(args.mesh, box, **options)
+    check_apart(comm, filter(None, [output, picture]), mesh.input_files)
     if asked and mesh.dim != args.dim:
         raise InputError(f"--dim: {args.mesh} is {mesh.dim}D. Leave it out, as it is for families.")
     result = statistics(mesh)

@@ -62,8 +62,11 @@ def run(args: Namespace) -> None:
             raise InputError(f"{min(charts)}: the problem is steady. Drop it, or add a final_time.")
         integrands = {formula: integrand(problem, formula) for formula in args.integrate}
         written = [*args.output, *args.plot, *filter(None, in_time.values())]
-        check_apart([*written, *filter(None, [args.checkpoint])], [args.problem, settings.mesh])
-        D = method(settings.load_mesh(problem.box))
+        mesh = settings.load_mesh(problem.box)
+        saved = [args.checkpoint] if args.checkpoint else []
+        check_apart(mesh.comm, [*written, *saved], [*problem.input_files, *mesh.input_files])
+        check_apart(mesh.comm, written, [args.resume] if args.resume else [])
+        D = method(mesh)
         fronts = FreeBoundaryPlot(D.mesh) if args.plot_free_boundary else None
         solution = _solve(problem, D, settings, fronts)
         result = _result(solution, settings.solver, perf_counter() - began)
@@ -76,6 +79,8 @@ def run(args: Namespace) -> None:
     if args.plot_history:
         plot(solution, args.plot_history, history=True)
     if fronts:
+        if fronts.is_empty:  # The run was finished when it resumed.
+            fronts.add(solution)
         fronts.draw(charts["--plot-free-boundary"])
     show(json.dumps(result) if args.json else _summary(result, written))
 

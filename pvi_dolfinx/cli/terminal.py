@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from types import FrameType
 
+from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.signals import exit_on, world
 
 Report = Callable[[float, str], None]  # takes the share that is done, and a status
@@ -28,7 +29,14 @@ def leading() -> bool:
 def show(text: str) -> None:
     """Print a result."""
     if leading():
-        print(text, flush=True)
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:
+            raise
+        except OSError as error:  # What is still buffered is dropped, or it would fail again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT)
+            message = f"standard output cannot be written ({error.strerror}). Send it elsewhere."
+            raise InputError(message) from None
 
 
 def note(text: str) -> None:

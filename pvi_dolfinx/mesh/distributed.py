@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -95,6 +96,7 @@ class Mesh:
             This rank's cell k is its owned cell k, so host k lies in its cell `parents[k]`.
         embedding: Where the mesh lies in the coordinates of `original`.
         watches: One for each DOLFINx mesh that must not move.
+        input_files: The files that it was read from, which no output may overwrite.
     """
 
     comm: MPI.Comm
@@ -105,6 +107,7 @@ class Mesh:
     original: DolfinxMesh
     embedding: Embedding
     watches: tuple[Watch, ...]
+    input_files: tuple[Path, ...] = field(default=(), kw_only=True)
 
     @property
     def polytopes(self) -> Polytopes:

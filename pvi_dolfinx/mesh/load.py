@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from pvi_dolfinx.mesh.families.names import doubled, parse_counts, parse_family
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.parallel import lasting, on_root
 from pvi_dolfinx.stack import MPI, dolfinx
+from pvi_dolfinx.text import files_read
 
 __all__ = ["as_box", "doubled", "load_mesh", "mesh_from_arrays", "parse_family", "read_whole"]
 
@@ -88,9 +90,11 @@ def load_mesh(
             raise InputError(
                 "there is no box to fit the mesh to. Give `box`, or do not ask for a fit."
             )
-        return _distribute(
-            lasting(comm), lambda: _read(source, corners, fit, kept_open, facet_tags)
-        )
+        with files_read() as files:
+            mesh = _distribute(
+                lasting(comm), lambda: _read(source, corners, fit, kept_open, facet_tags)
+            )
+        return replace(mesh, input_files=mesh.comm.bcast(tuple(files)))
     mesh = source if kind == _LOADED else _wrap(source, cell_tags, facet_tags)
     _check_fixed(mesh, corners, fit, comm)
     return mesh

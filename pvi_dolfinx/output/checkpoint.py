@@ -22,7 +22,7 @@ from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.output.paths import replacing
+from pvi_dolfinx.output.writing import replacing, writing
 from pvi_dolfinx.parallel import collective, on_root, reduce, total
 from pvi_dolfinx.scheme.errors import ErrorSums, RunEstimate
 from pvi_dolfinx.scheme.state import State
@@ -46,10 +46,10 @@ def save(path: Path, state: State, history: dict[str, Array]) -> None:
     keys = D.unknown_keys()
     part = np.column_stack([keys, state.sides, state.forces, *state.values])[:n]
     with ExitStack() as stack:
-        with collective(comm):
+        with collective(comm), writing(path):
             if comm.rank == 0:
                 file = stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
-                archive = zipfile.ZipFile(file, "w")
+                archive = stack.enter_context(zipfile.ZipFile(file, "w"))
                 archive.writestr("header.json", json.dumps(header))
                 archive.writestr(
                     "history.json", json.dumps({k: v.tolist() for k, v in history.items()})
@@ -59,11 +59,11 @@ def save(path: Path, state: State, history: dict[str, Array]) -> None:
                         np.savez(member, allow_pickle=False, **D.mesh.tree.arrays())
         for rank in range(comm.size):
             parts = comm.gather(part if comm.rank == rank else None)
-            with collective(comm):
+            with collective(comm), writing(path):
                 if parts:
                     with archive.open(f"part{rank}.npy", "w", force_zip64=True) as member:
                         np.save(member, parts[rank])
-        with collective(comm):
+        with collective(comm), writing(path):
             if comm.rank == 0:
                 archive.close()
                 file.flush()

@@ -6,6 +6,8 @@ keeps neighbouring writes apart also on a network file system. The file is close
 
 from __future__ import annotations
 
+import io
+import os
 from collections.abc import Mapping
 from math import prod
 from pathlib import Path
@@ -14,46 +16,74 @@ import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.output.writing import reserve, write_whole, writing
 from pvi_dolfinx.parallel import collective, offsets, on_root
 from pvi_dolfinx.stack import MPI
 
 Shape = tuple[int, ...]
+# Bounds on the room that HDF5 takes for its own records. Those of a dataset take about 400 bytes,
+# and the list of the groups' names moves to a place twice as large whenever it is full.
+_BYTES_PER_CALL = 16_384
+_BYTES_PER_GROUP = 64
 
 
-def store(comm: MPI.Comm, path: Path, group: str, data: Mapping[str, Array]) -> dict[str, Shape]:
-    """Add a dataset for each array, with the ranks' rows in order. Collective.
+class File:
+    """A new HDF5 file, which grows by a group of datasets at a time. All is collective."""
 
-    Returns:
-        The shape of each dataset.
-    """
-    import h5py
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
+        import h5py
 
-    starts = {name: offsets(comm, len(rows)) for name, rows in data.items()}
-    shapes = {name: (int(starts[name][-1]), *rows.shape[1:]) for name, rows in data.items()}
+        self.comm = comm
+        self.path = path
+        self._groups = 0
+        empty = io.BytesIO()
+        h5py.File(empty, "w").close()
+        on_root(comm, lambda: write_whole(path, empty.getvalue()))
 
-    def lay_out() -> dict[str, int]:
-        """Where each dataset starts in the file. A lone rank writes the rows too."""
+    def store(self, group: str, data: Mapping[str, Array]) -> dict[str, Shape]:
+        """Add a dataset for each array, with the ranks' rows in order, and return their shapes."""
+        comm = self.comm
+        starts = {name: offsets(comm, len(rows)) for name, rows in data.items()}
+        shapes = {name: (int(starts[name][-1]), *rows.shape[1:]) for name, rows in data.items()}
+        addresses = comm.bcast(on_root(comm, lambda: self._lay_out(group, data, shapes)))
+        if comm.size > 1:
+            blocks = []
+            for name, rows in data.items():
+                row_bytes = rows.itemsize * prod(rows.shape[1:])
+                blocks.append((addresses[name] + row_bytes * int(starts[name][comm.rank]), rows))
+            _write_together(comm, self.path, blocks)
+        return shapes
+
+    def _lay_out(
+        self, group: str, data: Mapping[str, Array], shapes: dict[str, Shape]
+    ) -> dict[str, int]:
+        """Return where each new dataset starts in the file. A lone rank writes the rows too."""
+        import h5py
+
+        self._groups += 1
+        self._make_room(sum(prod(shapes[name]) * rows.itemsize for name, rows in data.items()))
         addresses = {}
-        with h5py.File(path, "a", locking=False) as file:  # a viewer may hold it open
+        with h5py.File(self.path, "r+", locking=False) as file:  # a viewer may hold it open
             for name, rows in data.items():
                 early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
                 dataset = file.create_dataset(
                     f"{group}/{name}", shapes[name], rows.dtype, dcpl=early
                 )
-                if comm.size == 1:
+                if self.comm.size == 1:
                     dataset[...] = rows
                 addresses[name] = dataset.id.get_offset()
         return addresses
 
-    addresses = comm.bcast(on_root(comm, lay_out))
-    if comm.size > 1:
-        blocks = []
-        for name, rows in data.items():
-            row_bytes = rows.itemsize * prod(rows.shape[1:])
-            blocks.append((addresses[name] + row_bytes * int(starts[name][comm.rank]), rows))
-        _write_together(comm, path, blocks)
-    return shapes
+    def _make_room(self, data_bytes: int) -> None:
+        """Set the space aside, since HDF5 crashes on a full disk. It cuts off what is left over."""
+        size = self.path.stat().st_size
+        with writing(self.path), self.path.open("r+b") as file:
+            try:
+                reserve(file, size, data_bytes + _BYTES_PER_CALL + _BYTES_PER_GROUP * self._groups)
+            except OSError:
+                os.truncate(self.path, size)
+                raise
 
 
 def _write_together(comm: MPI.Comm, path: Path, blocks: list[tuple[int, Array]]) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy.typing as npt
 
 from pvi_dolfinx.analysis.probes import Probes
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.output.writing import append, csv_text, write_whole
 from pvi_dolfinx.parallel import on_root, reduce, total
 from pvi_dolfinx.scheme.step import Statistics, Step
 
@@ -52,7 +52,7 @@ class History:
         ]
         missing = [math.nan] * len(past.get("step", ()))
         self.rows = list(zip(*(list(past.get(name, missing)) for name in self.names), strict=True))
-        self._write("w", [self.names, *self.rows])
+        self._write(write_whole, [self.names, *self.rows])
 
     def add(self, step: Step) -> None:
         """Record a step."""
@@ -70,17 +70,16 @@ class History:
         sizes = (step.method.mesh.cell_count, step.method.unknowns) if self._sizes else ()
         flows = *fluxes, *step.point_fluxes.values()
         self.rows.append((step.index, *scalars, *flows, *step.statistics, *sizes, *probed))
-        self._write("a", self.rows[-1:])
+        self._write(append, self.rows[-1:])
 
     def columns(self) -> dict[str, Array]:
         """The rows so far, as an array for each name."""
         return {name: np.array([row[i] for row in self.rows]) for i, name in enumerate(self.names)}
 
-    def _write(self, mode: str, rows: Sequence[Sequence[object]]) -> None:
+    def _write(self, how: Callable[[Path, str], None], rows: Sequence[Sequence[object]]) -> None:
         def write() -> None:
             for path in self._paths:
-                with path.open(mode, newline="", encoding="utf-8") as file:
-                    csv.writer(file).writerows(rows)
+                how(path, csv_text(rows, "\r\n"))
 
         if self._paths:
             on_root(self._comm, write)

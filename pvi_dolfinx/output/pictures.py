@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.output import charts, drawing, front_chart, scene
-from pvi_dolfinx.output.paths import PathLike, writable
+from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
+from pvi_dolfinx.output.writing import replacing, save_figure
 from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.scheme.step import Step, check_step
 from pvi_dolfinx.stack import MPI
@@ -48,14 +49,14 @@ def plot(
     if history:
         return _plot_history(subject, path)
     if isinstance(subject, Mesh):
-        file = _checked(subject.comm, path)
+        file = _checked(subject, path)
         cells = scene.of_mesh(subject)
         return _drawn(subject.comm, file, lambda: drawing.mesh_alone(_on_root(cells)))
     if isinstance(subject, Iterator | list | tuple):
         return _plot_steps(subject, path)
     check_step(subject)
     comm = subject.method.mesh.comm
-    file = _checked(comm, path)
+    file = _checked(subject, path)
     seen = scene.of_step(subject)
     return _drawn(comm, file, lambda: drawing.overview(_on_root(seen)))
 
@@ -88,11 +89,13 @@ class FreeBoundaryPlot:
     """Follows the free boundary through the steps that it is given."""
 
     def __init__(self, mesh: Mesh) -> None:
+        self.is_empty = True
         self._comm = mesh.comm
         self._last: scene.Scene | None = None
         self._moments = Sample(self._moment, _MOST_MOMENTS if mesh.dim == 1 else _MOST_FRAMES)
 
     def add(self, step: Step) -> None:
+        self.is_empty = False
         self._moments.add(step)
 
     def draw(self, file: Path | None) -> Figure | None:
@@ -135,7 +138,9 @@ class Animation:
             pixels, size = FigureCanvasAgg(figure).print_to_buffer()
             frames.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
         pause = max(_SHORTEST_FRAME_MS, min(_LONGEST_FRAME_MS, _LOOP_MS // len(frames)))
-        frames[0].save(self.path, save_all=True, append_images=frames[1:], duration=pause, loop=0)
+        with replacing(self.path) as draft:
+            first, *rest = frames
+            first.save(draft, "GIF", save_all=True, append_images=rest, duration=pause, loop=0)
 
 
 def _plot_history(solution: object, path: PathLike | None) -> Figure | None:
@@ -147,7 +152,7 @@ def _plot_history(solution: object, path: PathLike | None) -> Figure | None:
     if not solution.t:
         raise InputError("history: a steady problem has none. Give a final_time, or plot u alone.")
     comm = solution.method.mesh.comm
-    return _drawn(comm, _checked(comm, path), lambda: charts.history(columns))
+    return _drawn(comm, _checked(solution, path), lambda: charts.history(columns))
 
 
 def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
@@ -156,7 +161,7 @@ def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
     if first is None:
         raise InputError("there is no step to plot. For snapshots, give `solve` some output_times.")
     check_step(first)
-    file = _checked(first.method.mesh.comm, path)
+    file = _checked(first, path)
     picture = FreeBoundaryPlot(first.method.mesh)
     for step in chain([first], rest):
         check_step(step)
@@ -164,15 +169,19 @@ def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
     return picture.draw(file)
 
 
-def _checked(comm: MPI.Comm, path: PathLike | None) -> Path | None:
-    return None if path is None else writable(comm, path, STILLS)
+def _checked(subject: Step | Mesh, path: PathLike | None) -> Path | None:
+    if path is None:
+        return None
+    mesh = subject if isinstance(subject, Mesh) else subject.method.mesh
+    check_apart(mesh.comm, [path], input_files(subject))
+    return writable(mesh.comm, path, STILLS)
 
 
 def _drawn(comm: MPI.Comm, file: Path | None, draw: Callable[[], Figure]) -> Figure | None:
     def draw_and_save() -> Figure:
         figure = draw()
         if file:
-            figure.savefig(file)
+            save_figure(figure, file)
         return figure
 
     return on_root(comm, draw_and_save)

@@ -25,6 +25,7 @@ def of_problem(problem: ObstacleProblem) -> dict[str, str]:
     given["final_time"] = problem.final_time or "none: the problem is steady"
     given["fields"] = getattr(problem.fields, "arrays", {})
     given.pop("defaults", None)
+    given.pop("input_files", None)
     return listed(given)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pvi_dolfinx.output.tables import Table
+from pvi_dolfinx.output.writing import write_whole
 
 # A paragraph, a list, names with their values, a table, or a PNG file.
 Content = str | list[str] | Mapping[str, str] | Table | Path
@@ -43,7 +44,7 @@ def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
     )
     body = "\n".join(parts)
     page = f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n{body}\n</body></html>\n'
-    path.write_text(page, encoding="utf-8", errors="replace")  # a file's name may not be UTF-8
+    write_whole(path, page)
 
 
 def _element(content: Content, heading: str) -> str:

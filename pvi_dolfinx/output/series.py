@@ -7,7 +7,7 @@ from typing import Self
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.output.fields import Fields
-from pvi_dolfinx.output.paths import PathLike, writable
+from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.pictures import Animation
 from pvi_dolfinx.output.quadratic import QuadraticFields
 from pvi_dolfinx.output.vtu import Pvd, Vtu
@@ -52,9 +52,13 @@ class TimeSeries:
         else:
             self._writer = Vtu(path)
         self._fields: Fields | None = None
+        self._is_checked = False
 
     def write(self, step: Step) -> None:
         """Add a step. Collective."""
+        if not self._is_checked:  # Only a step tells the problem, so no writer begins before it.
+            check_apart(step.method.mesh.comm, [self.path], input_files(step))
+            self._is_checked = True
         if isinstance(self._writer, Animation):
             self._writer.write(step)
             return

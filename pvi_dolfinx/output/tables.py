@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import csv
 import html
-import io
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from pvi_dolfinx.output.latex import Column, tabulars
+from pvi_dolfinx.output.writing import csv_text, write_whole
 
 # What a reader sees in place of a column's name: as plain text, and in LaTeX.
 _HEADINGS = {
@@ -70,11 +69,8 @@ class Table:
 
     def csv(self) -> str:
         """With every digit."""
-        buffer = io.StringIO()
-        writer = csv.DictWriter(buffer, self.columns, extrasaction="ignore", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.rows)
-        return buffer.getvalue()
+        body = [[row.get(name) for name in self.columns] for row in self.rows]
+        return csv_text([self.columns, *body], "\n")
 
     def markdown(self) -> str:
         cells = [[re.sub(r"([\\|*_`<>\[\]&$])", r"\\\1", c) for c in row] for row in self.cells()]
@@ -112,7 +108,7 @@ class Table:
             (".md", self.markdown()),
             (".tex", self.latex()),
         ):
-            stem.with_suffix(suffix).write_text(content, encoding="utf-8")
+            write_whole(stem.with_suffix(suffix), content)
 
     def _wordy(self, name: str) -> bool:
         return any(isinstance(row.get(name), str) for row in self.rows)

@@ -15,8 +15,9 @@ from pvi_dolfinx.mesh.writers import VtuWriter
 from pvi_dolfinx.mesh.writers.outline import as_it_is
 from pvi_dolfinx.mesh.writers.vtk import UniformCells
 from pvi_dolfinx.output.fields import Data, Fields
-from pvi_dolfinx.output.paths import NOT_IN_XML, percent_encoded, replacing
+from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.quadratic import QuadraticFields
+from pvi_dolfinx.output.writing import append, replacing, write_whole, writing
 from pvi_dolfinx.parallel import collective, on_root
 from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.stack import MPI
@@ -29,10 +30,11 @@ class Pvd:
         """Entries of an existing file up to the time `after` are kept."""
         self.path = path
         self.comm = comm
-        self.folder = path.parent / percent_encoded(path.stem, NOT_IN_XML)
-        with collective(self.comm):
+        self.folder = piece_folder(path)
+        with collective(self.comm), writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-        self._entries = on_root(self.comm, lambda: _listed(path, after)) or []
+        self._kept = comm.bcast(on_root(comm, lambda: _listed(path, after)))
+        self._is_begun = False
 
     def use(self, fields: Fields) -> None:
         """The steps from now on are on this mesh."""
@@ -42,11 +44,14 @@ class Pvd:
         self._ranks = [rank for rank, cells in enumerate(counts) if cells]
 
     def write(self, step: Step) -> None:
+        if step.t in self._kept and step.t > 0:  # A finished run was resumed.
+            return
         data = self.fields.on_cells(step)
         stem = f"{step.index:06d}"
         with collective(self.comm):
             if self.comm.rank in self._ranks:
-                self._writer.write(self.folder / f"{stem}_{self.comm.rank}.vtu", *data)
+                with replacing(self.folder / f"{stem}_{self.comm.rank}.vtu") as draft:
+                    self._writer.write(draft, *data)
         on_root(self.comm, lambda: self._index(step.t, stem, *data))
 
     def _index(self, t: float, stem: str, points: Data, cells: Data) -> None:
@@ -57,11 +62,15 @@ class Pvd:
             body = _declared("PPoints", {"Points": np.zeros((0, 3))})
             body += _declared("PPointData", points) + _declared("PCellData", cells)
             body += "".join(f'<Piece Source="{stem}_{rank}.vtu"/>\n' for rank in self._ranks)
-            (self.folder / name).write_text(_document("PUnstructuredGrid", body))
+            write_whole(self.folder / name, _document("PUnstructuredGrid", body))
         file = quoteattr(f"{self.folder.name}/{name}")
-        self._entries.append(f'<DataSet timestep="{t!r}" part="0" file={file}/>\n')
-        with replacing(self.path) as draft:
-            draft.write_text(_document("Collection", "".join(self._entries)), encoding="utf-8")
+        entry = f'<DataSet timestep="{t!r}" part="0" file={file}/>\n'
+        if self._is_begun:
+            append(self.path, entry, "</Collection>\n</VTKFile>\n")
+        else:
+            entries = {**self._kept, t: entry}
+            write_whole(self.path, _document("Collection", "".join(entries.values())))
+            self._is_begun = True
 
     def close(self) -> None:
         """Every step leaves the files complete."""
@@ -91,7 +100,8 @@ class Vtu:
         def write() -> None:
             meshes, points, cells = zip(*(parts or ()), strict=True)
             writer = _writer_of(meshes)
-            writer.write(self.path, _concatenated(points), _concatenated(cells), time)
+            with replacing(self.path) as draft:
+                writer.write(draft, _concatenated(points), _concatenated(cells), time)
 
         on_root(mesh.comm, write)
 
@@ -143,16 +153,16 @@ def _joined(parts: tuple[Polytopes, ...]) -> Polytopes:
     return Polytopes(joined("vertices"), faces, cells, joined("centres"), joined("origins"))
 
 
-def _listed(path: Path, after: float | None) -> list[str]:
-    """The entries of an existing .pvd up to the time `after`."""
+def _listed(path: Path, after: float | None) -> dict[float, str]:
+    """Return the entries of an existing .pvd up to the time `after`, by their times."""
     if after is None or not path.exists():
-        return []
+        return {}
     try:
         entries = ElementTree.parse(path).iter("DataSet")
-        kept = [e for e in entries if float(e.get("timestep", "inf")) <= after]
+        kept = {t: e for e in entries if (t := float(e.get("timestep", "inf"))) <= after}
     except (ElementTree.ParseError, ValueError):
-        return []
-    return [ElementTree.tostring(e, encoding="unicode") for e in kept]
+        return {}
+    return {t: ElementTree.tostring(e, encoding="unicode") for t, e in kept.items()}
 
 
 def _declared(tag: str, data: Data) -> str:

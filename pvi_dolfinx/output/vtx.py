@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,20 @@ import numpy as np
 from pvi_dolfinx.arrays import Array, compress
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.distribution.hosts import ordered_mesh
 from pvi_dolfinx.output.fields import Data, Fields
 from pvi_dolfinx.output.hosts import global_nodes, oriented_nodes
 from pvi_dolfinx.output.quadratic import QuadraticFields
-from pvi_dolfinx.parallel import number
+from pvi_dolfinx.output.writing import reserve, writing
+from pvi_dolfinx.parallel import number, on_root, total
 from pvi_dolfinx.scheme.step import Step
-from pvi_dolfinx.stack import basix, dolfinx, ufl
+from pvi_dolfinx.stack import dolfinx
 
-_TAG = 30213  # of the messages by which an index map finds its neighbours
+# Bounds on the room that a step takes beside its values. A point has three coordinates, a number
+# and a flag; ADIOS2 pads each rank's block, and keeps its own records in four more files.
+_BYTES_PER_POINT = 40
+_BYTES_PER_RANK = 8192
+_BYTES_OF_RECORDS = 16_384
 
 
 class Vtx:
@@ -27,7 +35,8 @@ class Vtx:
             raise InputError(f"{path}: this DOLFINx has no ADIOS2. Write .xdmf or .pvd instead.")
         self.path = path
         self._writer: dolfinx.io.VTXWriter | None = None
-        self._is_first = True
+        self._file: Path | None = None  # the one being written
+        self._room_to_close = ExitStack()
 
     def use(self, fields: Fields) -> None:
         """The steps from now on are on this mesh, and so in a file of their own."""
@@ -43,10 +52,11 @@ class Vtx:
 
     def write(self, step: Step) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
+        self._check_room(point_data, cell_data)
         if self._writer is None:
             later = self.path.with_stem(f"{self.path.stem}-from-{step.index}")
-            self._writer = self._open(self.path if self._is_first else later, point_data, cell_data)
-            self._is_first = False
+            self._file = later if self._file else self.path
+            self._writer = self._open(self._file, point_data, cell_data)
         for name, values in point_data.items():
             function = self._functions[name]
             function.x.array[function.function_space.dofmap.list] = values[self._nodes]
@@ -55,6 +65,31 @@ class Vtx:
             dofs = function.function_space.dofmap.list[:, 0]
             function.x.array.reshape(-1, *values.shape[1:])[dofs] = values
         self._writer.write(step.t)
+
+    def _check_room(self, point_data: Data, cell_data: Data) -> None:
+        """Try out the space for a step first, since ADIOS2 aborts the program on a full disk.
+
+        The space that closing the file takes is held back until then from the other outputs.
+        """
+        comm = self._mesh.comm
+        values = sum(array.nbytes for array in (*point_data.values(), *cell_data.values()))
+        points = max(map(len, [self._mesh.geometry.x, *point_data.values()]))
+        cells = 8 * (self._nodes.size + len(self._nodes))
+        size = int(total(comm, values + _BYTES_PER_POINT * points + cells + _BYTES_PER_RANK))
+
+        def try_out() -> None:
+            folder = self.path.resolve().parent
+            files = self._file.iterdir() if self._file and self._writer else ()
+            longest = max((file.stat().st_size for file in files), default=0)
+            with writing(self.path), tempfile.TemporaryFile(dir=folder) as trial:
+                if self._writer is None:
+                    spare = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                    reserve(
+                        self._room_to_close.enter_context(spare), 0, _BYTES_PER_RANK * comm.size
+                    )
+                reserve(trial, longest, size + _BYTES_OF_RECORDS)  # A file's length has limits too.
+
+        on_root(comm, try_out)
 
     def _open(self, path: Path, point_data: Data, cell_data: Data) -> dolfinx.io.VTXWriter:
         elements: dict[str, tuple] = dict.fromkeys(point_data, self._element)
@@ -75,6 +110,7 @@ class Vtx:
         )
 
     def close(self) -> None:
+        self._room_to_close.close()
         if self._writer is not None:
             self._writer.close()
             self._writer = None
@@ -87,18 +123,4 @@ def _mesh_of(mesh: Mesh, nodes: Array) -> dolfinx.mesh.Mesh:
     cells = places[corners].reshape(nodes.shape)
     x = np.empty((len(used), mesh.dim))
     x[places] = mesh.dolfinx.geometry.x[used, : mesh.dim]
-
-    shape = mesh.dolfinx.topology.cell_type
-    owners = layout.owners.astype(np.int32)
-    vertex_map = dolfinx.common.IndexMap(mesh.comm, layout.owned, layout.ghosts, owners, _TAG)
-    cell_map = dolfinx.common.IndexMap(mesh.comm, len(cells))
-    links = dolfinx.cpp.graph.AdjacencyList_int32(cells)
-    topology = dolfinx.cpp.mesh.Topology(
-        shape, vertex_map, cell_map, links, np.arange(*cell_map.local_range)
-    )
-    geometry = dolfinx.mesh.create_geometry(
-        vertex_map, cells, dolfinx.fem.coordinate_element(shape, 1), x, layout.global_indices()
-    )
-    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, topology, geometry._cpp_object)
-    element = basix.ufl.element("Lagrange", shape.name, 1, shape=(mesh.dim,))
-    return dolfinx.mesh.Mesh(joined, ufl.Mesh(element))
+    return ordered_mesh(layout, x, cells, mesh.dolfinx.topology.cell_name())

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import re
 from itertools import chain, count
 from pathlib import Path
 from xml.sax.saxutils import escape
@@ -11,8 +9,9 @@ from xml.sax.saxutils import escape
 from pvi_dolfinx.output import hdf5
 from pvi_dolfinx.output.fields import Data, Fields
 from pvi_dolfinx.output.hosts import global_nodes, oriented_nodes
-from pvi_dolfinx.output.paths import NOT_IN_XML, percent_encoded, writable
+from pvi_dolfinx.output.paths import heavy_file, writable
 from pvi_dolfinx.output.quadratic import QuadraticFields
+from pvi_dolfinx.output.writing import append, write_whole
 from pvi_dolfinx.parallel import offsets, on_root
 from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.stack import MPI
@@ -26,12 +25,10 @@ _SHAPES = {
     "hexahedron": ("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
 _HEAD = (
-    b'<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-    b'<Grid Name="solution" GridType="Collection" CollectionType="Temporal">\n'
+    '<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+    '<Grid Name="solution" GridType="Collection" CollectionType="Temporal">\n'
 )
-_TAIL = b"</Grid>\n</Domain>\n</Xdmf>\n"
-# Readers split "FILE:/dataset" at colons and bars.
-_MISREAD = re.compile(rf"[:|]|{NOT_IN_XML.pattern}")
+_TAIL = "</Grid>\n</Domain>\n</Xdmf>\n"
 
 
 class Xdmf:
@@ -41,10 +38,8 @@ class Xdmf:
         self.path = path
         self.comm = comm
         self._groups = chain(["mesh"], (f"mesh{n}" for n in count(2)))
-        self.heavy = writable(
-            self.comm, path.with_name(percent_encoded(path.stem, _MISREAD) + ".h5")
-        )
-        on_root(self.comm, self._begin)
+        self.heavy = writable(self.comm, heavy_file(path))
+        self._arrays: hdf5.File | None = None
 
     def use(self, fields: Fields) -> None:
         """The steps from now on are on this mesh."""
@@ -77,28 +72,22 @@ class Xdmf:
             centre = "Node" if name in point_data else "Cell"
             grid += f'<Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">'
             grid += f"{item}</Attribute>\n"
-        on_root(self.comm, lambda: self._append(grid + "</Grid>\n"))
+        on_root(self.comm, lambda: append(self.path, grid + "</Grid>\n", _TAIL))
 
     def close(self) -> None:
         """Every step leaves the files complete."""
 
-    def _begin(self) -> None:
-        self.heavy.unlink(missing_ok=True)
-        self.path.write_bytes(_HEAD + _TAIL)
-
-    def _append(self, grid: str) -> None:
-        with self.path.open("r+b", buffering=0) as file:
-            file.seek(-len(_TAIL), os.SEEK_END)
-            file.write(grid.encode() + _TAIL)
-
     def _store(self, group: str, data: Data) -> dict[str, str]:
         """Write the arrays, and return the XML that refers to each."""
+        if self._arrays is None:
+            on_root(self.comm, lambda: write_whole(self.path, _HEAD + _TAIL))
+            self._arrays = hdf5.File(self.comm, self.heavy)
         # VTK strips spaces, and characters beyond ASCII, from the start of a reference.
         file = escape(
             self.heavy.name if "!" <= self.heavy.name[0] <= "~" else f"./{self.heavy.name}"
         )
         items = {}
-        for name, shape in hdf5.store(self.comm, self.heavy, group, data).items():
+        for name, shape in self._arrays.store(group, data).items():
             dtype = data[name].dtype
             items[name] = (
                 f'<DataItem Format="HDF" DataType="{"Float" if dtype.kind == "f" else "Int"}" '

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, field
+from pathlib import Path
 from typing import Any, cast
 
 from pvi_dolfinx.exceptions import InputError, naming, positive, unknown
@@ -14,6 +15,7 @@ from pvi_dolfinx.problem.expression import Node
 from pvi_dolfinx.problem.field import Field, Kind
 from pvi_dolfinx.problem.names import namespace
 from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.text import files_read
 
 _KINDS: dict[str, Kind] = {
     "obstacle": "lower bound",
@@ -121,9 +123,11 @@ class ObstacleProblem:
         point_source: `PointSource`s, or tables of their arguments.
         event: `Event`s, or tables of their arguments.
         define: Names for use in formulas.
-        tables: Functions for use in formulas, each from a file or an array of measured values.
+        tables: Functions for use in formulas, each from a file, an array or a pandas object, or
+            from a dictionary such as `{"file": "bed.xlsx", "columns": ["x", "y", "depth"]}`.
         fields: Names for arrays in the mesh's file. As an attribute, it holds the parsed data.
         defaults: A problem file's mesh, method, steps and the like.
+        input_files: Files that no output may overwrite. The problem's own are added to them.
     """
 
     obstacle: Any = None
@@ -151,6 +155,7 @@ class ObstacleProblem:
     tables: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
     defaults: Mapping[str, Any] = field(default_factory=dict)
+    input_files: Sequence[Path] = field(default=(), repr=False)
 
     names: dict[str, Node] = field(init=False, repr=False)
     conditions: list[Condition] = field(init=False, repr=False)
@@ -171,11 +176,13 @@ class ObstacleProblem:
         if not isinstance(self.divergence_form, bool):
             raise InputError("divergence_form: give true or false.")
         arrays = self.fields.arrays if isinstance(self.fields, Fields) else self.fields
-        names = namespace(self.define, self.tables, arrays)
+        with files_read() as files:
+            names = namespace(self.define, self.tables, arrays)
         data = Fields(_parsed(self, _KINDS, "", names))
         data.arrays = arrays
         vars(self).update(
             periodic=_axes(self.periodic),
+            input_files=tuple(dict.fromkeys([*self.input_files, *files])),
             names=names,
             fields=data,
             conditions=[_condition(*item, names) for item in _listed(self, "boundary", Boundary)],

@@ -20,7 +20,7 @@ from pvi_dolfinx.problem.expression import Node
 from pvi_dolfinx.problem.formula import PASTED, parse
 from pvi_dolfinx.problem.names import namespace, read_table
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.text import decode, read_bytes
+from pvi_dolfinx.text import decode, files_read, read_bytes
 
 FORMAT = 1
 MAX_BYTES = 1 << 20
@@ -33,7 +33,7 @@ SETTINGS = (
 _DATA = [
     f.name
     for f in dataclasses.fields(ObstacleProblem)
-    if f.init and f.name not in ("defaults", *SETTINGS)
+    if f.init and f.name not in ("defaults", "input_files", *SETTINGS)
 ]
 _LISTS = {
     "boundary": (),
@@ -58,7 +58,8 @@ _NUMBERS = (
 )
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " "})
 _PATH_LINE = re.compile(
-    r"""(\s*(?:mesh|facet_tags|\w+(?=.*\.(?:csv|tsv|txt|dat|npy)["']))\s*=\s*)(["'])(.*?)\2(.*)""",
+    r"""(\s*(?:mesh|facet_tags|(?:[\w.]+|\w+\s*=\s*\{.*?\bfile)"""
+    r"""(?=.*\.(?:csv|tsv|txt|dat|npy|xls[xm])["']))\s*=\s*)(["'])(.*?)\2(.*)""",
     re.I,
 )
 
@@ -85,9 +86,11 @@ def load_problem(
         if not isinstance(definitions, dict):
             raise InputError("define: give a [define] table of names and formulas.")
         table["define"] = definitions = _overridden(definitions, define or {})
-        table["tables"] = comm.bcast(
-            on_root(comm, lambda: _tables(table.get("tables", {}), path.parent))
-        )
+        with files_read() as files:
+            table["tables"] = comm.bcast(
+                on_root(comm, lambda: _tables(table.get("tables", {}), path.parent))
+            )
+        table["input_files"] = comm.bcast([path.resolve(), *files])
         names = namespace(definitions, table["tables"], table.get("fields"))
         for key in table.keys() & _NUMBERS:
             with naming(key):
@@ -180,11 +183,14 @@ def _tables(given: object, folder: Path) -> dict[str, Any]:
     """The rows of each table: from its file, or as they are written out in place."""
     if not isinstance(given, dict):
         raise InputError('tables: give a [tables] section of names and files, as bed = "bed.csv".')
-    result = dict(given)
+    result = {}
     for name, source in given.items():
-        if not isinstance(source, list):
-            with naming(f"tables.{name}"):
-                result[name] = read_table(_beside("the file", source, folder))
+        with naming(f"tables.{name}"):
+            if not isinstance(source, list):
+                source = _lower_keys(source) if isinstance(source, dict) else {"file": source}
+                if "file" in source:
+                    source["file"] = _beside("the file", source["file"], folder)
+            result[name] = read_table(source)
     return result
 
 

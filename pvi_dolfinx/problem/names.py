@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,8 +23,7 @@ def namespace(
 
     Args:
         define: Numbers and formulas, which may use one another, the tables and the fields.
-        tables: For each name, a path or an array (as from `read_table`) whose last column is
-            the value.
+        tables: For each name, anything that `read_table` takes.
         fields: For each name, the name of an array in the mesh's file.
     """
     sections = {"define": define, "tables": tables or {}, "fields": fields or {}}
@@ -44,8 +42,7 @@ def namespace(
     names = dict(formula.BUILT_IN)
     for name, source in (tables or {}).items():
         with naming(f"tables.{name}"):
-            rows = read_table(source) if isinstance(source, str | os.PathLike) else source
-            names[name] = Node(table(name, rows))
+            names[name] = Node(table(name, read_table(source)))
     for name, array in (fields or {}).items():
         if not isinstance(array, str):
             raise InputError(f"fields.{name}: give the name of an array of the mesh, in quotes.")

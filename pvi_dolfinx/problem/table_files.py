@@ -1,171 +1,220 @@
-"""Tables of numbers from text files as people save them, and from `.npy` files."""
+"""The sources of a table: text as people save it, workbooks, `.npy` files and pandas objects."""
 
 from __future__ import annotations
 
+import csv
 import io
 import os
 import re
-import statistics
 import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import InputError, PviWarning, naming
+from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
+from pvi_dolfinx.problem.table_layout import SAMPLE, Options, Sheet, numbers_of
+from pvi_dolfinx.problem.table_numbers import Cell, is_number
 from pvi_dolfinx.text import decode, read_bytes
 
-MAX_BYTES = 1 << 28  # text takes about ten times its size while it is read
-_SAMPLE = 200  # lines, from which the separator is worked out
-_SEPARATORS = (";", "\t", ",", "|", None)  # None is any white space. Of equals, the first wins.
-_TYPED = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
-# A spreadsheet's error values, such as #N/A, #DIV/0! and ####, start no comment.
-_COMMENT = re.compile(r"(?<!#)#(?![A-Z/0]+[!?]|N/?[AVD]\b|#*[,;|]|#+\s*[-\d]).*")
-_QUOTED_COMMA = re.compile(r'"\s*([-+]?[0-9.]*),([0-9]+[-+.eE0-9]*)\s*"')
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or an archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "compressed",
-}
-
-Line = tuple[int, str]  # its number in the file, and its text
+MAX_BYTES = 1 << 28  # text takes about fifteen times its size while it is read
+_SEPARATORS = (";", "\t", ",", "|", " ")  # If two fit equally well, the first is taken.
+_TYPED = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "’": "'"}
+# A comment fills its line or follows numbers. Error values, such as #N/A and ####, start none.
+_COMMENT = re.compile(
+    r'^([-+\d.,;|eEdD" \t]*)(?<!")#(?![A-Z/0]+[!?]|N/?[AVD]\b|#*[,;|]|#+[ \t]*[-\d])(.*)', re.M
+)
+_UNSPLIT_NUMBERS = re.compile(r"[-+\d.,eE]+([;|\s]+[-+\d.,eE]+)+")
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d) (?=\d{3}\b)")
+_UNREADABLE = {b"\xd0\xcf\x11\xe0": "an old or encrypted workbook", b"\x1f\x8b": "compressed"}
 
 
-def read_table(path: str | os.PathLike[str]) -> Array:
-    """The numbers in a `.npy` file or a text file, with a row for each line. Not collective."""
-    raw = read_bytes(Path(path), MAX_BYTES + 1)
-    with naming(path):
-        if len(raw) > MAX_BYTES:
-            raise InputError(f"a table's file may have {MAX_BYTES >> 20} MiB. Thin the data out.")
-        for mark, what in _NOT_TEXT.items():
-            if raw.startswith(mark):
-                raise InputError(f"the file is {what}. Save the table as plain CSV or as .npy.")
-        if not raw.startswith(b"\x93NUMPY"):
-            return _parsed(decode(raw), str(path))
-        try:
-            return np.asarray(np.load(io.BytesIO(raw), allow_pickle=False))
-        except Exception as error:  # numpy's parser of headers raises many kinds
-            raise InputError(f"numpy cannot load it ({error}). Save an array of floats.") from None
+def read_table(source: Any) -> Any:
+    """Return the rows of a table, each with its arguments and then its value. Not collective.
+
+    Args:
+        source: A path, an array, or a pandas Series or DataFrame. It may also be a dictionary
+            that has one of these as its `file` or `data`, beside the keys of `Options`.
+    """
+    options = Options()
+    if isinstance(source, Mapping):
+        source, options = _with_options(source)
+    if isinstance(source, str | os.PathLike):
+        with naming(source):
+            return _from_file(Path(source), options)
+    if hasattr(source, "iloc"):  # pandas is recognised without importing it
+        return _from_pandas(source, options)
+    return _from_array(source, options)
 
 
-def _parsed(text: str, name: str) -> Array:
+def _with_options(given: Mapping[str, Any]) -> tuple[Any, Options]:
+    keys = ("file", "data", *Options._fields)
+    for key in given.keys() - keys:
+        raise unknown("key", key, keys)
+    if ("file" in given) == ("data" in given):
+        raise InputError('give either `file` or `data`, as in {file = "bed.csv", columns = [...]}.')
+    options = Options(**{key: given[key] for key in Options._fields if key in given})
+    options.check()
+    return given.get("file", given.get("data")), options
+
+
+def _from_file(path: Path, options: Options) -> Any:
+    try:
+        raw = read_bytes(path, MAX_BYTES + 1)
+    except InputError as error:  # The caller names the path.
+        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"a table's file may have {MAX_BYTES >> 20} MiB. Thin the data out.")
+    for mark, what in _UNREADABLE.items():
+        if raw.startswith(mark):
+            raise InputError(f"the file is {what}. Save the table as CSV, .xlsx or .npy.")
+    if raw.startswith(b"PK\x03\x04"):
+        return numbers_of(_worksheet(raw, str(path), options.sheet), options)
+    if options.sheet is not None:
+        raise InputError("sheet: the file is not a workbook. Drop the key.")
+    if not raw.startswith(b"\x93NUMPY"):
+        return numbers_of(_text_sheet(decode(raw), str(path)), options)
+    try:
+        array = np.load(io.BytesIO(raw), allow_pickle=False)
+    except Exception as error:  # numpy's parser of headers raises many kinds
+        raise InputError(f"numpy cannot load it ({error}). Save an array of floats.") from None
+    return _from_array(array, options)
+
+
+def _text_sheet(text: str, name: str) -> Sheet:
     for typed, plain in _TYPED.items():
         text = text.replace(typed, plain)
-    lines = [
-        (number, line)
-        for number, whole in enumerate(text.split("\n"), start=1)
-        if (line := (_COMMENT.sub("", whole) if "#" in whole else whole).strip()).strip(' \t,;|"')
-    ]
-    sample = lines[:_SAMPLE]
-    separator = max(_SEPARATORS, key=lambda s: sum(_is_row(line, s) for _, line in sample))
-    first = next((i for i, (_, line) in enumerate(sample) if _is_row(line, separator)), None)
-    if first is None:
-        last = f" Line {sample[-1][0]} is `{sample[-1][1]:.60}`." if sample else ""
-        raise InputError(
-            f"no line is a row of two or more numbers.{last} Give the arguments and then the "
-            "value on each line, with dates and times as plain numbers and without units."
-        )
-    widths = [len(_fields(line, separator)) for _, line in sample if _is_row(line, separator)]
-    width = statistics.mode(widths)
-    if first and _is_damaged_row(lines[first - 1][1], separator, width):
-        raise _bad_line(lines[first - 1], separator, width)
-    if first and _is_out_of_order(headings := _fields(lines[first - 1][1], separator)):
-        warnings.warn(
-            f"{name}: its columns are headed {', '.join(headings)}, but count by position: the "
-            "arguments in order, and then the value. Reorder them if that is not what is meant.",
-            PviWarning,
-            stacklevel=3,
-        )
+    lines = text.split("\n")
+    comments = {}
+    for i, line in enumerate(lines):
+        if "#" in line and (found := _COMMENT.match(line)):
+            lines[i] = found[1]
+            comments[i + 1] = "" if found[1].strip() else found[2]
+    sample = [line for line in lines if line.strip(' \t,;|"')][:SAMPLE]
+    separator = max(_SEPARATORS, key=lambda separator: _fit(sample, separator))
+    rows = _split(lines, separator)
+    if '"' in text:
+        _check_quotes(rows, separator)
+    commented = {number: _split([line], separator).get(1, []) for number, line in comments.items()}
+    return Sheet(name, rows, separator, commented)
 
-    lines = lines[first:]
-    body = "\n".join(line.strip(f" \t{separator or ''}") for _, line in lines)
+
+def _split(lines: Iterable[str], separator: str) -> dict[int, list[Cell]]:
+    """Return the cells of each row that is not empty, by the number of its first line."""
+    if separator == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    elif separator != ",":
+        lines = (_SPACE_IN_NUMBER.sub("", line) if " " in line else line for line in lines)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    rows: dict[int, list[Cell]] = {}
+    number = 1
     try:
-        stream = io.StringIO(_with_points(body, separator).replace("D", "e").replace("d", "e"))
-        table = np.loadtxt(stream, delimiter=separator, comments=None, ndmin=2)
-        if np.isfinite(table).all():
-            return table
-    except InputError:
-        raise
-    except ValueError:
-        pass
-    faulty = (line for line in lines if not _is_row(line[1], separator, width))
-    if culprit := next(faulty, None):
-        raise _bad_line(culprit, separator, width)
-    raise InputError("its numbers cannot all be read. Save it as plain CSV, with finite numbers.")
+        for row in reader:
+            if any(cells := [cell.strip(" \t'") for cell in row]):
+                rows[number] = [*cells]
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {number} is not CSV ({error}). Check its quotes.") from None
+    return rows
 
 
-def _fields(line: str, separator: str | None) -> list[str]:
-    """The entries of a line, without quotes, and without empty columns at either end."""
-    if separator == ",":
-        line = _QUOTED_COMMA.sub(r"\1.\2", line)
-    return [field.strip() for field in _unquoted(line, separator).split(separator)]
+def _fit(lines: list[str], separator: str) -> int:
+    """Count the lines that this separator splits into equally long rows of numbers."""
+    lengths = Counter(
+        len(row)
+        for row in _split(lines, separator).values()
+        if sum(map(is_number, row)) > 1
+        and not any(_UNSPLIT_NUMBERS.fullmatch(str(cell)) for cell in row)
+    )
+    return max(lengths.values(), default=0)
 
 
-def _unquoted(line: str, separator: str | None) -> str:
-    return line.replace('"', "").replace("'", "").strip(f" \t{separator or ''}")
+def _check_quotes(rows: dict[int, list[Cell]], separator: str) -> None:
+    """Refuse a quotation that runs on into later rows, which would vanish in it."""
+    later_row = re.compile(rf"\n.*\d *{re.escape(separator)}+ *[-+.]?\d")
+    for number, row in rows.items():
+        if any(later_row.search(str(cell)) for cell in row):
+            raise InputError(f"line {number}: a quote is not closed on its row. Remove it.")
 
 
-def _is_row(line: str, separator: str | None, width: int | None = None) -> bool:
-    fields = _fields(line, separator)
-    fits = len(fields) == width if width else len(fields) > 1
-    return fits and all(map(_NUMBER.fullmatch, fields))
+def _worksheet(raw: bytes, name: str, title: str | None) -> Sheet:
+    """Return the sheet with this title, or else the first sheet that has numbers."""
+    import openpyxl
 
-
-def _is_damaged_row(line: str, separator: str | None, width: int) -> bool:
-    """Whether a line above the first sound row is data too, and not a title or a header."""
-    numbers = [bool(_NUMBER.fullmatch(field)) for field in _fields(line, separator)]
-    return all(numbers) or (len(numbers) == width and any(numbers))
-
-
-def _is_out_of_order(headings: list[str]) -> bool:
-    """Whether the headings suggest that the value is not last, or that y comes before x."""
-    names = [heading.lower() for heading in headings]
-    if headings[-1] == "t" or names[-1] == "time":
-        return True
-    if len(names) > 2 and {"x", "y"} <= set(names):
-        return not names.index("x") < names.index("y") < len(names) - 1
-    return False
-
-
-def _bad_line(line: Line, separator: str | None, width: int) -> InputError:
-    number, text = line
-    fields = _fields(text, separator)
-    wrong = next((field for field in fields if not _NUMBER.fullmatch(field)), None)
-    if wrong is None:
-        fault = f"it has {len(fields)} numbers, where other rows have {width}"
-        if separator == "," and len(fields) > 1:
-            fault += " (decimal commas need semicolons between the columns)"
-    else:
-        fault = f"'{wrong:.30}' is not a plain number" if wrong else "a value is missing"
-    return InputError(f"line {number}, `{text:.60}`: {fault}. Mend the line, or remove it.")
-
-
-def _with_points(body: str, separator: str | None) -> str:
-    """The rows with decimal points and no quotes. A mark that may group thousands is refused."""
-    marked = body
-    if separator == ",":
-        marked = " ".join(f"{whole},{rest}" for whole, rest in _QUOTED_COMMA.findall(body))
-        body = _QUOTED_COMMA.sub(r"\1.\2", body)
-        points = "." in marked or body.count(".") > marked.count(",")
-    else:
-        points = "." in body
-        body = body.replace(",", ".")
-    if "," in marked and points:
-        example = re.search(r"[\d.]*,[\d.,]*", marked)
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).filelist) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MiB")
+        with warnings.catch_warnings(action="ignore"):  # about styles and other decoration
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {}
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some programs state too few rows.
+                sheets[sheet.title] = _typed_rows(sheet.values, first=1)
+    except Exception as error:  # zipfile, the XML parser and openpyxl raise many kinds
         raise InputError(
-            f"it has both points and commas in its numbers, as in {example and example[0]}. "
-            "Use one decimal mark, and no separator of thousands."
-        )
-    # Semicolons go with decimal commas, and other separators with decimal points.
-    unusual = "." if separator == ";" else ","
-    if unusual in marked:
-        numbers = re.findall(rf"\d*[{unusual}][\deE]*", marked)
-        if all(re.fullmatch(r"[1-9]\d{0,2}.\d{3}", number) for number in numbers):
-            raise InputError(
-                f"in {numbers[0]}, the '{unusual}' may be a decimal mark or may group thousands. "
-                "Save the table with commas between the columns, and decimal points."
-            )
-    if '"' in body or "'" in body:
-        body = "\n".join(_unquoted(line, separator) for line in body.split("\n"))
-    return body
+            f"it cannot be read as a workbook ({error}). Save the table as .xlsx or CSV."
+        ) from None
+    if title is None:
+        filled = [
+            key
+            for key, rows in sheets.items()
+            if any(sum(map(is_number, row)) > 1 for row in rows.values())
+        ]
+        if len(filled) > 1:
+            message = f"{name}: of its sheets {', '.join(filled)}, the first is read."
+            warnings.warn(f"{message} Choose one with `sheet`.", PviWarning, stacklevel=2)
+        return Sheet(name, sheets[filled[0]] if filled else {})
+    if title not in sheets:
+        raise unknown("sheet", title, sheets)
+    return Sheet(name, sheets[title])
+
+
+def _from_pandas(data: Any, options: Options) -> Any:
+    """Read a Series as a function of its index, and a pivoted DataFrame as a matrix."""
+    frame = data.to_frame("value") if data.ndim == 1 else data
+    labels = list(frame.columns)
+    is_named = any(name is not None for name in frame.index.names)
+    # Labels that pandas has made up are positions, and so they are no axis of a matrix.
+    has_positions = all(isinstance(label, Integral) for label in labels) and (
+        labels == list(range(len(labels))) or type(frame.index).__name__ == "RangeIndex"
+    )
+    has_axis = all(is_number(_cell(label)) for label in labels) and (
+        frame.columns.name is not None or not has_positions
+    )
+    if options.matrix is None and not options.columns:
+        options = options._replace(matrix=has_axis and len(labels) > 1)
+    if len(labels) == 1 or options.matrix or (options.columns and is_named):
+        frame = frame.reset_index(allow_duplicates=True)
+    elif is_named:
+        message = "the index of a DataFrame with several columns is not read. To use it, call"
+        warnings.warn(f"{message} reset_index(), or give `columns`.", PviWarning, stacklevel=2)
+    values = frame.astype(object).where(frame.notna(), "NaN").to_numpy().tolist()
+    rows = _typed_rows([frame.columns, *values], first=0)
+    return numbers_of(Sheet("the pandas table", rows), options)
+
+
+def _from_array(source: Any, options: Options) -> Any:
+    """Return an array as it is, unless the options choose among its cells."""
+    if options == Options():
+        return source
+    array = np.ma.asarray(source, None if isinstance(source, np.ndarray) else object)
+    if array.ndim != (1 if array.dtype.names else 2):
+        raise InputError(f"it has shape {array.shape}. Give rows of equal length.")
+    rows = _typed_rows([array.dtype.names or (), *array.tolist()], first=0)
+    return numbers_of(Sheet("the array", rows), options)
+
+
+def _typed_rows(rows: Iterable[Iterable[object]], first: int) -> dict[int, list[Cell]]:
+    """Return the rows that are not empty, numbered from `first`."""
+    numbered = enumerate(([_cell(value) for value in row] for row in rows), start=first)
+    return {number: row for number, row in numbered if row.count("") < len(row)}
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, float | Real) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()

@@ -62,12 +62,18 @@ class Checkpointer:
             raise
         self._obey(self._agree(False)[1])
 
-    def guard(self, steps: Iterator[Step], history: History) -> Iterator[Step]:
-        """The steps, saved at intervals, at the end, before a failure, and on a signal."""
+    def guard(
+        self, steps: Iterator[Step], history: History, resumed: Step | None = None
+    ) -> Iterator[Step]:
+        """Yield the steps, and save them at intervals, at the end, on a failure and on a signal.
+
+        If there is no step left to take, the step that the run `resumed` from is saved.
+        """
         try:
             while step := self._solve_next(steps):
                 yield step
                 self._unsaved = step
+                resumed = None
                 due, signals = self._agree(self._is_due(step))
                 if due or signals:
                     self._save(history)
@@ -76,6 +82,7 @@ class Checkpointer:
             with suppress(PviError):
                 self._save(history)
             raise
+        self._unsaved = self._unsaved or resumed
         self._save(history)
 
     def _solve_next(self, steps: Iterator[Step]) -> Step | None:

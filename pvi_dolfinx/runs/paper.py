@@ -16,6 +16,7 @@ from pvi_dolfinx.output import provenance, scene
 from pvi_dolfinx.output.paths import writable
 from pvi_dolfinx.output.report import Section, write_report
 from pvi_dolfinx.output.tables import Table
+from pvi_dolfinx.output.writing import save_figure
 from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
@@ -208,7 +209,7 @@ class Reproduction:
 
     def figure(self, name: str, heading: str, draw: Callable[[], Figure]) -> None:
         """Have rank 0 draw NAME.png, and add it to the report."""
-        on_root(self.comm, lambda: draw().savefig(self.folder / f"{name}.png"))
+        on_root(self.comm, lambda: save_figure(draw(), self.folder / f"{name}.png"))
         self.sections.append((heading, [self.folder / f"{name}.png"]))
 
     def table(self, name: str, heading: str, table: Table) -> None:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import ExitStack
+
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.output.history import History
-from pvi_dolfinx.output.paths import writable
+from pvi_dolfinx.output.paths import as_path, check_apart, input_files, writable
 from pvi_dolfinx.output.series import SUFFIXES, TimeSeries
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import State
@@ -20,6 +24,11 @@ class Recorder:
         """`start` and `past` are the state and the history that the run resumes from."""
         D, output = first.method, settings.output
         names = output if isinstance(output, list | tuple) else [output] if output else []
+        resume = [as_path(settings.resume)] if settings.resume else []
+        saved = [as_path(settings.checkpoint)] if settings.checkpoint else []
+        # The checkpoint alone may replace the one that the run resumes from.
+        check_apart(D.mesh.comm, [*names, *saved], input_files(first))
+        check_apart(D.mesh.comm, names, resume)
         paths = [writable(D.mesh.comm, name, (*SUFFIXES, ".csv")) for name in names]
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every = settings.output_every
@@ -31,6 +40,18 @@ class Recorder:
 
     def add(self, step: Step) -> None:
         self.history.add(step)
+        self._add_fields(step)
+
+    def finish(self, last: Step, is_recorded: bool) -> None:
+        """End a run that has succeeded. If it was finished when it resumed, write its last step."""
+        if not is_recorded:
+            self._add_fields(last)
+        if self._times is not None and not self.snapshots:
+            for series in self._series:
+                message = f"{series.path} is not written: this run met none of the output_times."
+                warnings.warn(f"{message} Add {last.t:g} to them.", PviWarning, stacklevel=4)
+
+    def _add_fields(self, step: Step) -> None:
         if self._times is None:
             self._unwritten = step
             if step.index % self._every == 0:
@@ -45,7 +66,9 @@ class Recorder:
             series.write(step)
 
     def close(self) -> None:
-        if self._unwritten is not None:
-            self._write(self._unwritten)
-        for series in self._series:
-            series.close()
+        """Finish every series, even if another one cannot be written."""
+        with ExitStack() as stack:
+            for series in self._series:
+                stack.enter_context(series)
+            if self._unwritten is not None:
+                self._write(self._unwritten)

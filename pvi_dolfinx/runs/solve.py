@@ -106,16 +106,17 @@ def run_to_end(
     with ExitStack() as stack:
         steps = stack.enter_context(closing(Run(problem, D, settings, start, include_initial=True)))
         checkpointer = Checkpointer(settings.checkpoint, settings.checkpoint_every, D)
-        step = next(steps)
+        step = first = next(steps)
         stack.enter_context(checkpointer.listening())  # before any file is begun
         recorder = Recorder(step, settings, start, {} if steady else past)
         stack.callback(recorder.close)
         if not start and not steady:
             recorder.add(step)
-        for step in checkpointer.guard(steps, recorder.history):
+        for step in checkpointer.guard(steps, recorder.history, first if start else None):
             recorder.add(step)
             if callback:
                 with collective(D.mesh.comm):
                     callback(step)
+        recorder.finish(step, is_recorded=not start or step is not first)
     last = {field.name: getattr(step, field.name) for field in fields(Step)}
     return Solution(**last, history=recorder.history.columns(), snapshots=recorder.snapshots)

@@ -16,11 +16,11 @@ import numpy.typing as npt
 from pvi_dolfinx.exceptions import InputError, PviError, positive, unknown
 from pvi_dolfinx.mesh.load import doubled
 from pvi_dolfinx.methods import method_named
-from pvi_dolfinx.output.paths import PathLike, writable
+from pvi_dolfinx.output.paths import PathLike, check_apart, writable
 from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
-from pvi_dolfinx.runs.study_results import Row, Study, add_rates, column_for
+from pvi_dolfinx.runs.study_results import Row, Study, add_rates, column_for, saved_files
 from pvi_dolfinx.runs.study_runner import Method, Runner, is_of_higher_order, warn
 from pvi_dolfinx.stack import MPI
 
@@ -88,6 +88,10 @@ def study(
     if out is not None:
         writable(comm, Path(out, "report.html"))
     parameter, variants = _variants(problem, sweep, comm)
+    inputs = [file for _, variant in variants for file in variant.input_files]
+    if out is not None:  # A mesh's side files are known only later, so `save` checks again.
+        named_meshes = [mesh for mesh in meshes if isinstance(mesh, str | os.PathLike)]
+        check_apart(comm, saved_files(out), [*inputs, *named_meshes])
     if indicators and "exact" not in variants[0][1].fields:
         warn("indicators: S_D, W_D and the theorem's norms are left out. They need `exact`.")
     of_file = variants[0][1].defaults
@@ -131,7 +135,8 @@ def study(
             add_rates(result.rows[-len(levels) :], size)
     given |= {f"integral_{i}": formula for i, formula in enumerate(integrals, start=1)}
     origin = runner.origin(given, sweep or {})
-    result = replace(result, reference=runner.reference(), origin=origin)
+    inputs += runner.mesh_files()
+    result = replace(result, reference=runner.reference(), origin=origin, input_files=inputs)
     if out is not None:
         on_root(comm, lambda: result.save(out))
     return result

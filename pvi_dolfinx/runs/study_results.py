@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pvi_dolfinx.exceptions import PviError
-from pvi_dolfinx.output.paths import PathLike
+from pvi_dolfinx.output.paths import PathLike, check_apart
 from pvi_dolfinx.output.report import Section, write_report
 from pvi_dolfinx.output.tables import Table, heading
+from pvi_dolfinx.output.writing import save_figure, write_whole, writing
 from pvi_dolfinx.runs.study_figures import error_figure, sweep_figure
+from pvi_dolfinx.stack import MPI
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +27,7 @@ _RATED = (*_ERRORS, "estimate", "S_D", "W_D", "I_D0", "e_DP", "obstacle_error", 
 _LEVEL = ("method", "mesh", "adapt", "h", "steps", "unknowns", "iterations", "seconds")
 _OF_SWEEPS = ("integral", "contact_measure")
 _OTHERS = ("dt", "cells", "max_nodal", "C_D", "guaranteed", "failure")
+_FIGURES = ("sweep", "convergence", "unknowns", "cost")
 _LEAST_GROWTH = 1.5  # of an adaptive mesh; with less, a rate would divide by next to nothing
 _MEANINGS = {
     "adapt": "the tolerance of an adaptive run, whose h and unknowns are those of its last mesh",
@@ -52,6 +55,7 @@ class Study:
         failures: The errors of those that failed.
         parameter: In a sweep, the key of the rows that holds the parameter's value.
         origin: What the report says of the problem, the meshes and the program.
+        input_files: The files of the problem and the meshes, which `save` does not overwrite.
     """
 
     title: str
@@ -61,6 +65,7 @@ class Study:
     failures: list[PviError]
     parameter: str | None = None
     origin: Sequence[Section] = field(default=(), repr=False)
+    input_files: Sequence[Path] = field(default=(), repr=False)
 
     def table(self) -> Table:
         """The columns that have an entry."""
@@ -88,15 +93,17 @@ class Study:
     def save(self, folder: PathLike) -> None:
         """Write the tables, the plots and `report.html`. Call it on one rank."""
         folder = Path(folder)
-        folder.mkdir(exist_ok=True)
+        check_apart(MPI.COMM_SELF, saved_files(folder), self.input_files)
+        with writing(folder):
+            folder.mkdir(exist_ok=True)
         self.table().save(folder / "study")
-        (folder / "study.json").write_text(self.json(), encoding="utf-8")
+        write_whole(folder / "study.json", self.json())
         table = self.table()
         meanings = [f"{heading(n)[0]}: {_MEANINGS[n]}" for n in table.columns if n in _MEANINGS]
         sections: list[Section] = [("Results", [self._legend(), table])]
         for name, (caption, figure) in self._figures().items():
-            figure.savefig(folder / f"{name}.png")
-            figure.savefig(folder / f"{name}.pdf")
+            save_figure(figure, folder / f"{name}.png")
+            save_figure(figure, folder / f"{name}.pdf")
             sections.append((caption, [folder / f"{name}.png"]))
         sections.append(("Columns", [meanings]))
         write_report(folder / "report.html", self.title, [*sections, *self.origin])
@@ -134,6 +141,13 @@ class Study:
         if any("S_D" in row for row in self.rows):
             legend += " S_D minimises a sum of squares, so it is within √2 of the paper's."
         return legend
+
+
+def saved_files(folder: PathLike) -> list[Path]:
+    """Return every file that `Study.save` may write."""
+    tables = [f"study.{kind}" for kind in ("csv", "md", "tex", "json")]
+    figures = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")]
+    return [Path(folder, name) for name in ("report.html", *tables, *figures)]
 
 
 def column_for(parameter: str) -> str:

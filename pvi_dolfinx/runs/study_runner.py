@@ -157,6 +157,10 @@ class Runner:
             row |= theory.indicators(self.problem, D, **options)
         return row
 
+    def mesh_files(self) -> list[Path]:
+        """Return the files that the meshes so far were read from."""
+        return [file for mesh in self._meshes.values() for file in mesh.input_files]
+
     def spacing(self, row: Row) -> float:
         """N^(−1/d), which stands for the h of an adaptive mesh with N unknowns."""
         return row["unknowns"] ** (-1 / self._mesh(0).dim)

@@ -13,7 +13,7 @@ from pvi_dolfinx.arrays import Array, Ragged, length
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.readers.xdmf import xdmf_elements
-from pvi_dolfinx.text import decode, read_bytes
+from pvi_dolfinx.text import decode, files_read, read_bytes
 
 _SUFFIXES = (".xdmf", ".xmf")
 _SAME_POINT = 1e-6  # relative to the largest coordinate: one file may be in single precision
@@ -66,7 +66,7 @@ def _facet_files(path: Path, draft: Draft) -> list[Path]:
     facets = rf"<topology[^>]*type=.({_FACETS[draft.shells.dim]})"
     likely = []
     for file in files:
-        with suppress(InputError):
+        with suppress(InputError), files_read():  # A glance makes no file an input.
             text = "" if file == path else decode(read_bytes(file, _GLANCE)).lower()
             if text.count("<topology") == 1 and re.search(points, text) and re.search(facets, text):
                 likely.append(file)
