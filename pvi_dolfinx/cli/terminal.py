@@ -34,7 +34,7 @@ def show(text: str) -> None:
         except BrokenPipeError:
             raise
         except OSError as error:  # What is still buffered is dropped, or it would fail again.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             message = f"standard output cannot be written ({error.strerror}). Send it elsewhere."
             raise InputError(message) from None
 

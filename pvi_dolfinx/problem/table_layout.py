@@ -19,6 +19,7 @@ from pvi_dolfinx.problem.tables import MAX_ARGUMENTS
 
 SAMPLE = 200  # rows, from which the separator and the layout are worked out
 _UNIT = re.compile(r"\s*([(\[,/]| in ).*", re.S)  # as in "x (m)", "x [m]", "x / m" and "x in m"
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt|somme):?", re.I)
 
 
 class Options(NamedTuple):
@@ -76,6 +77,7 @@ def numbers_of(sheet: Sheet, options: Options) -> Array:
         columns, heading = _columns_of_numbers(sheet), -1
     body = _rows_of_data(sheet, columns, heading, bool(options.matrix))
     above = [number for number in islice(sheet.rows, SAMPLE) if number < body[0]]
+    _check_summary(sheet, body[-1], columns)
     if options.columns:
         _check_alignment(sheet, body, heading)
     else:
@@ -206,6 +208,12 @@ def _rows_of_data(sheet: Sheet, columns: list[int], heading: int, is_matrix: boo
         if has_names and len(row) == length and sum(map(is_number, row)) > 1:
             sheet.warn(f"line {number} is taken for a comment. If # starts a name, quote the name.")
     return numbers[first:end]
+
+
+def _check_summary(sheet: Sheet, last: int, columns: list[int]) -> None:
+    """Refuse a row of totals, which a column of names would let pass for a measurement."""
+    if any(_SUMMARY.fullmatch(str(cell)) for cell in sheet.rows[last][: max(columns)]):
+        raise InputError(f"{sheet.cite(last)}: it sums up the rows above. Remove or rename it.")
 
 
 def _check_other_columns(sheet: Sheet, body: list[int], columns: list[int]) -> None:

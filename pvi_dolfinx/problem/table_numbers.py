@@ -46,10 +46,10 @@ def as_floats(cells: list[Cell], width: int, separator: str | None, decimal: str
         decimal: The decimal mark, if the user has given it. The other mark may group thousands.
     """
     text = "".join(cell for cell in cells if isinstance(cell, str))
+    if not decimal and "," in text and "." in text:
+        decimal = _evident_mark(cells)
     if decimal or re.search("[,'_dD]", text):
         mark = decimal or ("," if "," in text else ".")
-        if not decimal and "," in text and "." in text:
-            _refuse_mixed_marks(cells)
         plain = [_with_point(cell, mark) for cell in cells]
     else:
         plain = cells
@@ -89,9 +89,12 @@ def _float_or_nan(cell: Cell) -> float:
         return math.nan
 
 
-def _refuse_mixed_marks(cells: list[Cell]) -> None:
+def _evident_mark(cells: list[Cell]) -> str | None:
+    """Return the decimal mark of a number such as 1,250.5. Refuse any other mixture of marks."""
     written = {i: cell for i, cell in enumerate(cells) if isinstance(cell, str) and is_number(cell)}
     commas, points = ([i for i, cell in written.items() if mark in cell] for mark in ",.")
+    for i in sorted({*commas} & {*points}):
+        return max(",.", key=written[i].rfind)
     if commas and points:
         rarer = min(commas, points, key=len)[0]
         raise CellError(
@@ -99,6 +102,7 @@ def _refuse_mixed_marks(cells: list[Cell]) -> None:
             f"the table has both points and commas in its numbers, as in {cells[rarer]}. Use one "
             'decimal mark, or give decimal = "." or "," if the other mark groups thousands',
         )
+    return None
 
 
 def _refuse_ambiguous(cells: list[Cell], width: int, separator: str | None) -> None:

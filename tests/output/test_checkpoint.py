@@ -11,6 +11,7 @@ from cases import discretise, every_method, moving_ball
 from shared import ROOT, SQUARE, pvi_command, start
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.cli import main
 from pvi_dolfinx.methods import METHODS
 from pvi_dolfinx.stack import MPI, dolfinx
 
@@ -56,6 +57,25 @@ def test_a_finished_run_resumes_to_itself(tmp_path):
         whole.reaction,
         whole.contact_measure,
     )
+
+
+def test_a_finished_run_writes_what_it_is_asked_for(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job = ["solve", "tent", "--mesh", "triangular:4", "--method", "p1", "--output", "old.pvd"]
+    assert main([*job, "--checkpoint", "saved", "--output", "whole.vtu"]) == 0
+    job += ["--resume", "saved", "--checkpoint", "copy", "--plot-free-boundary", "front.png"]
+    assert main([*job, *(f"--output=new.{kind}" for kind in ("vtu", "pvd", "xdmf", "csv"))]) == 0
+    whole, last = meshio.read("whole.vtu"), meshio.read("new.vtu")
+    for name, values in whole.point_data.items():
+        np.testing.assert_allclose(last.point_data[name], values, atol=1e-12)
+    assert (tmp_path / "old.pvd").read_text().count("<DataSet") == 11
+    assert (tmp_path / "new.pvd").read_text().count("<DataSet") == 1
+    assert meshio.xdmf.TimeSeriesReader("new.xdmf").num_steps == 1
+    assert len((tmp_path / "new.csv").read_text().splitlines()) == 12
+    assert (tmp_path / "front.png").is_file()
+    D = discretise("p1", "triangular:4")
+    with pytest.warns(pvi.PviWarning, match="none.vtu is not written"):
+        assert pvi.solve(TENT, D, resume="copy", output="none.vtu", output_times=[0.05]).index == 10
 
 
 def test_resuming_loses_no_output(tmp_path):

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import openpyxl
 import pytest
 
 import pvi_dolfinx as pvi
@@ -30,6 +31,11 @@ def inner_points(source="hexagonal:4"):
         b"# t rain\n  0   1.5\n  .5 -2.25  # wet\n  1  +1E-3\n",
         b"t\train\r0\t1,5\r0,5\t-2,25\r1\t0,001",
         b",0, 1.5\n,0.5, -2.25\n,,\n,1, 0.001\n",
+        b"0,1.5,first\n0.5,-2.25,\n1,0.001\n",
+        b'site,t,,f,note\n,s,,1/s,\nWell #1,0,,1.5,"a, b"\nO\'Hare,.5,,-2.25,"c\nd"\nB,1,,1e-3,',
+        b"site\tt\tf\nNorth 1\t0\t1,5\n\t0,5\t-2,25\nSouth\t1\t0,001",
+        b"Gauge 7 at noon\n0\t\t1.5\n0.5\t-2.25\n1\t\t0.001",
+        b"0 1,5\n0,5 -2,25\n1 0,001",
     ],
 )
 def test_files_as_people_save_them(raw, tmp_path):
@@ -51,7 +57,18 @@ def test_files_as_people_save_them(raw, tmp_path):
         (b",0,1\n1,0,2\n0,1,3", "line 1.*first cell is blank"),
         (b"0,1\n1,inf\n2,3", "line 2"),
         (b"0,1\n0,5,2\n1,3", "line 2.*decimal commas"),
-        (b"0;1.234,5\n1;2", "line 1"),
+        (b"0;1.234,5\n1;2.5", "line 2.*'2.5'"),
+        (b"t\tload\n0\t500\n2\t1.250", "line 3.*may group thousands"),
+        (b"0 500\n2 1.250", "line 2.*may group thousands"),
+        (b"name,t,f\nA,,\nB,1,2\nC,2,3", "line 2.*blank"),
+        (b"O,5,first\n1,2\n2,3", "line 1.*'O'"),
+        (b"0 s,5 mm\n1,2\n2,3", "line 1.*'0 s'"),
+        (b"day,t,f\n1.2.2024,0,1\n2.2.2024,1,2", "line 2.*column 1"),
+        (b"t,f,g\n0,1,\n1,2,7\n2,3,", "line 3.*column 3 has a number"),
+        (b'0,1,"\n1,2,"\n2,3,a\n3,4,b', "line 1: a quote"),
+        (b"A,0,1\nB,1,2\nTotal,1,3", "line 3.*sums up"),
+        (b"K,1,2\n90,5,\n95,5,6\n99,7,8", "line 2.*column 3: the cell is blank"),
+        (b"0,1,2,3,4,5\n1,1,2,3,4,5", "matrix = true"),
         (b"0;1.234\n1;2.500", "may group thousands"),
         (b'0,"1,234"\n1,2', "may group thousands"),
         (b'0.5,"1,234"\n1,2', "both points and commas"),
@@ -117,6 +134,131 @@ def test_going_outside_a_table(comm):
     np.testing.assert_allclose(conductivity.linearised(points, 0, x / 2, None)[1], 2)
     with pytest.raises(StateError, match=r"u = 0\.\d+, is outside"):
         conductivity.at(points, 0, x, None)
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "f.csv").write_text(text)
+    return read_table({"file": tmp_path / "f.csv", **options}).tolist()
+
+
+def test_separators_of_thousands(tmp_path):
+    assert read(tmp_path, "0;1.250,5\n1;2.000") == [[0, 1250.5], [1, 2000]]
+    assert read(tmp_path, '0,"1,250.5"\n1,"2,000"') == [[0, 1250.5], [1, 2000]]
+    assert read(tmp_path, "0;1 250,5\n1;2'000") == [[0, 1250.5], [1, 2000]]
+    assert read(tmp_path, "0\t500\n1\t1.250", decimal=",") == [[0, 500], [1, 1250]]
+    assert read(tmp_path, "0\t500\n1\t1.250", decimal=".") == [[0, 500], [1, 1.25]]
+    assert read(tmp_path, "0 1.500\n1 1.250") == [[0, 1.5], [1, 1.25]]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("2\nt,f\n0,1\n1,2", 1),
+        ("t,f\n0,1\n1,2\nSource: gauge", 4),
+        ("A,0,1\n#2,0.5,7\nC,1,2", 2),
+    ],
+)
+def test_a_doubtful_line_that_is_left_out_is_named(text, line, tmp_path):
+    with pytest.warns(pvi.PviWarning, match=f"line {line}.* is taken for a"):
+        assert read(tmp_path, text) == [[0, 1], [1, 2]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Log,2024\nRain (mm),day,T,t [s]\n5,2024-01-01,,0\n6,2024-01-02,n/a,1",
+        "# rain T day t\n5 9 1 0\n6 9 2 1",
+        "rain (mm) T day t (s)\n5 9 1 0\n6 9 2 1",
+    ],
+)
+def test_columns_by_heading(text, tmp_path):
+    assert read(tmp_path, text, columns=["t", "rain"]) == [[0, 5], [1, 6]]
+    assert read(tmp_path, text, columns=["t", 1]) == [[0, 5], [1, 6]]
+    with pytest.raises(pvi.InputError, match="unknown column 'snow'"):
+        read(tmp_path, text, columns=["t", "snow"])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("t,f,g\n0,1,2\n1,1,250,3", {"columns": ["t", "g"]}, "line 3.*4 cells"),
+        ("t f g\n0 1 2\n1 3", {"columns": ["t", "f"]}, "line 3.*2 cells"),
+        ("t,f,f\n0,1,2\n1,2,3", {"columns": ["t", "f"]}, "several are headed 'f'"),
+        ("t,f\n0,1\n1,2", {"columns": "t"}, "a list of headings"),
+        ("t,f\n0,1\n1,2", {"columns": [1, 3]}, "from 1 to 2"),
+        ("t,f\n0,1\n1,2", {"colums": [1, 2]}, "Did you mean 'columns'"),
+    ],
+)
+def test_a_choice_of_columns_that_is_unsafe(text, options, message, tmp_path):
+    with pytest.raises(pvi.InputError, match=message):
+        read(tmp_path, text, **options)
+
+
+SURFACE = [[90, 0.5, 1], [90, 1, 2], [90, 2, 3], [110, 0.5, 4], [110, 1, 5], [110, 2, 6]]
+
+
+@pytest.mark.parametrize(
+    ("top", "options"),
+    [
+        (",0.5,1,2", {}),
+        ("Volatility\n,Maturity,,\nStrike,0.5,1,2", {}),
+        ("0,0.5,1,2", {"matrix": True}),
+    ],
+)
+def test_a_matrix_with_its_axes(top, options, tmp_path):
+    assert read(tmp_path, f"{top}\n90,1,2,3\n110,4,5,6", **options) == SURFACE
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_workbook_in_a_problem_file(comm, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me"])
+    for title, rows in {
+        "gauge": [["site", "rain", None, "t"], [None, "mm"], ["A", 1.125, None, 0], [0, "3", 0, 1]],
+        "vol": [[None, 0.5, 1, 2], [90, 1, 2, 3], [110, 4, 5, 6]],
+    }.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    (tmp_path / "data").mkdir()
+    book.save(tmp_path / "data/book.xlsx")
+    (tmp_path / "p.toml").write_text(
+        '[tables]\nvol = { sheet = "vol", file = "data\\book.xlsx" }\n'
+        '[tables.rain]\nfile = "data\\book.xlsx"\ncolumns = ["t", "rain"]'
+    )
+    with pytest.warns(pvi.PviWarning, match="gauge, vol, the first is read"):
+        tables = pvi.load_problem(tmp_path / "p.toml").tables
+    assert tables["rain"].tolist() == [[0, 1.125], [1, 3]]
+    assert tables["vol"].tolist() == SURFACE
+
+
+def test_pandas_and_records():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(SURFACE, columns=["K", "T", "vol"])
+    for source in (
+        frame,
+        frame.assign(note="ok"),
+        frame.set_index(["K", "T"])["vol"],
+        frame.pivot(index="K", columns="T", values="vol"),
+        pd.DataFrame(SURFACE),
+        {"data": frame[["vol", "T", "K"]].set_index("K"), "columns": ["K", "T", "vol"]},
+        {"data": frame[["vol", "T", "K"]].to_records(), "columns": ["K", "T", "vol"]},
+    ):
+        assert read_table(source).tolist() == SURFACE
+    problem = pvi.ObstacleProblem(tables={"f": pd.Series([1, 3], index=[0.0, 2.0])})
+    assert parse("f(t)", problem.names)({"t": 0.5}) == 1.5
+    for series, message in [
+        (pd.Series([None, 1, 2]), "row 1.*'NaN'"),
+        (pd.Series([1, 2], pd.date_range("2024-01-01", periods=2)), "row 1.*dates"),
+    ]:
+        with pytest.raises(pvi.InputError, match=message):
+            read_table(series)
+
+
+@pytest.mark.parametrize("top", ["y,x,z\nm,m,m", "y (m),x (m),z (m)", "y [m],x [m],z [m]"])
+def test_units_do_not_hide_the_order_of_columns(top, tmp_path):
+    with pytest.warns(pvi.PviWarning, match="count by position"):
+        read(tmp_path, f"{top}\n0,0,5\n1,0,6\n0,1,7")
 
 
 def test_columns_that_seem_out_of_order(tmp_path):
