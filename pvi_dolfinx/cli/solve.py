@@ -17,10 +17,11 @@ from pvi_dolfinx.cli.arguments import by_name, march_options
 from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.methods import GradientDiscretisation, method_named
-from pvi_dolfinx.output.paths import check_apart, writable
+from pvi_dolfinx.output.paths import writable
 from pvi_dolfinx.output.pictures import STILLS, FreeBoundaryPlot, plot
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.runs.recorder import check_files
 from pvi_dolfinx.runs.solve import Solution, reported_estimate, run_to_end
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.step import Step
@@ -62,10 +63,9 @@ def run(args: Namespace) -> None:
             raise InputError(f"{min(charts)}: the problem is steady. Drop it, or add a final_time.")
         integrands = {formula: integrand(problem, formula) for formula in args.integrate}
         written = [*args.output, *args.plot, *filter(None, in_time.values())]
+        check_files(MPI.COMM_WORLD, written, [*problem.input_files, settings.mesh], settings)
         mesh = settings.load_mesh(problem.box)
-        saved = [args.checkpoint] if args.checkpoint else []
-        check_apart(mesh.comm, [*written, *saved], [*problem.input_files, *mesh.input_files])
-        check_apart(mesh.comm, written, [args.resume] if args.resume else [])
+        check_files(mesh.comm, written, mesh.input_files, settings)  # now with its side files
         D = method(mesh)
         fronts = FreeBoundaryPlot(D.mesh) if args.plot_free_boundary else None
         solution = _solve(problem, D, settings, fronts)

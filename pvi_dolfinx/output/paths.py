@@ -65,8 +65,8 @@ def check_apart(comm: MPI.Comm, outputs: Iterable[PathLike], inputs: Iterable[Pa
             files = {_identity(file) for file in [output, draft_of(output), *_side_files(output)]}
             for identity in files & taken.keys():
                 raise InputError(
-                    f"{output}: writing it would overwrite {taken[identity]}, which this run "
-                    "uses already. Choose another name."
+                    f"{output}: it would overwrite {taken[identity]}, and this run reads or "
+                    "writes that file already. Choose another name."
                 )
             taken |= dict.fromkeys(files, f"the output {output}")
 

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
-from pvi_dolfinx.problem.table_layout import SAMPLE, Options, Sheet, numbers_of
+from pvi_dolfinx.problem.table_layout import SAMPLE, Options, Row, Sheet, numbers_of
 from pvi_dolfinx.problem.table_numbers import Cell, is_number
 from pvi_dolfinx.text import decode, read_bytes
 
-MAX_BYTES = 1 << 28  # text takes about fifteen times its size while it is read
+MAX_BYTES = 1 << 28  # text takes about twenty times its size while it is read
 _SEPARATORS = (";", "\t", ",", "|", " ")  # If two fit equally well, the first is taken.
 _TYPED = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "’": "'"}
 # A comment fills its line or follows numbers. Error values, such as #N/A and ####, start none.
@@ -99,23 +99,24 @@ def _text_sheet(text: str, name: str) -> Sheet:
     rows = _split(lines, separator)
     if '"' in text:
         _check_quotes(rows, separator)
-    commented = {number: _split([line], separator).get(1, []) for number, line in comments.items()}
+    commented = {number: _split([line], separator).get(1, ()) for number, line in comments.items()}
     return Sheet(name, rows, separator, commented)
 
 
-def _split(lines: Iterable[str], separator: str) -> dict[int, list[Cell]]:
+def _split(lines: Iterable[str], separator: str) -> dict[int, Row]:
     """Return the cells of each row that is not empty, by the number of its first line."""
     if separator == " ":
         lines = (" ".join(line.split()) for line in lines)
     elif separator != ",":
         lines = (_SPACE_IN_NUMBER.sub("", line) if " " in line else line for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows: dict[int, list[Cell]] = {}
+    rows: dict[int, Row] = {}
     number = 1
     try:
         for row in reader:
-            if any(cells := [cell.strip(" \t'") for cell in row]):
-                rows[number] = [*cells]
+            # The garbage collector ignores tuples of text, which halves the time for large files.
+            if any(cells := tuple([cell.strip(" \t'") for cell in row])):
+                rows[number] = cells
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {number} is not CSV ({error}). Check its quotes.") from None
@@ -133,7 +134,7 @@ def _fit(lines: list[str], separator: str) -> int:
     return max(lengths.values(), default=0)
 
 
-def _check_quotes(rows: dict[int, list[Cell]], separator: str) -> None:
+def _check_quotes(rows: dict[int, Row], separator: str) -> None:
     """Refuse a quotation that runs on into later rows, which would vanish in it."""
     later_row = re.compile(rf"\n.*\d *{re.escape(separator)}+ *[-+.]?\d")
     for number, row in rows.items():
@@ -187,7 +188,8 @@ def _from_pandas(data: Any, options: Options) -> Any:
     )
     if options.matrix is None and not options.columns:
         options = options._replace(matrix=has_axis and len(labels) > 1)
-    if len(labels) == 1 or options.matrix or (options.columns and is_named):
+    has_one_value = frame.select_dtypes("number").shape[1] == 1 and is_named
+    if len(labels) == 1 or has_one_value or options.matrix or (options.columns and is_named):
         frame = frame.reset_index(allow_duplicates=True)
     elif is_named:
         message = "the index of a DataFrame with several columns is not read. To use it, call"
@@ -208,9 +210,9 @@ def _from_array(source: Any, options: Options) -> Any:
     return numbers_of(Sheet("the array", rows), options)
 
 
-def _typed_rows(rows: Iterable[Iterable[object]], first: int) -> dict[int, list[Cell]]:
+def _typed_rows(rows: Iterable[Iterable[object]], first: int) -> dict[int, Row]:
     """Return the rows that are not empty, numbered from `first`."""
-    numbered = enumerate(([_cell(value) for value in row] for row in rows), start=first)
+    numbered = enumerate((tuple(map(_cell, row)) for row in rows), start=first)
     return {number: row for number, row in numbered if row.count("") < len(row)}
 
 

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import islice, product
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from pvi_dolfinx.problem.tables import MAX_ARGUMENTS
 SAMPLE = 200  # rows, from which the separator and the layout are worked out
 _UNIT = re.compile(r"\s*([(\[,/]| in ).*", re.S)  # as in "x (m)", "x [m]", "x / m" and "x in m"
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt|somme):?", re.I)
+
+Row = Sequence[Cell]
 
 
 class Options(NamedTuple):
@@ -53,13 +55,17 @@ class Sheet(NamedTuple):
     """
 
     name: str
-    rows: Mapping[int, list[Cell]]
+    rows: Mapping[int, Row]
     separator: str | None = None
-    comments: Mapping[int, list[Cell]] = {}
+    comments: Mapping[int, Row] = {}
 
     def cells(self, number: int, columns: Sequence[int]) -> list[Cell]:
-        row = self.rows[number]
-        return [row[j] if j < len(row) else "" for j in columns]
+        return self.block([number], columns)
+
+    def block(self, numbers: Sequence[int], columns: Sequence[int]) -> list[Cell]:
+        """Return the cells in these rows and columns, row after row. A short row ends in blanks."""
+        rows = map(self.rows.__getitem__, numbers)
+        return [row[j] if j < len(row) else "" for row in rows for j in columns]
 
     def cite(self, number: int) -> str:
         text = (self.separator or ", ").join(map(_shown, self.rows[number]))
@@ -95,8 +101,7 @@ def numbers_of(sheet: Sheet, options: Options) -> Array:
         for number in above:
             headings = _headings(sheet.rows[number], sheet)
             _check_order(sheet, [headings[j] if j < len(headings) else "" for j in columns])
-    cells = [cell for number in body for cell in sheet.cells(number, columns)]
-    return _floats(sheet, cells, body, columns, options)
+    return _floats(sheet, sheet.block(body, columns), body, columns, options)
 
 
 def _columns_of_numbers(sheet: Sheet) -> list[int]:
@@ -139,7 +144,7 @@ def _chosen_columns(sheet: Sheet, wanted: Sequence[str | int]) -> tuple[list[int
     return columns, heading
 
 
-def _headings(row: list[Cell], sheet: Sheet) -> list[str]:
+def _headings(row: Row, sheet: Sheet) -> list[str]:
     """Return the row as headings. Where spaces separate them, a unit joins the word before it."""
     headings = [" ".join(_shown(cell).split()) for cell in row]
     if sheet.separator == " ":
@@ -150,10 +155,11 @@ def _headings(row: list[Cell], sheet: Sheet) -> list[str]:
 def _matches(name: str, headings: list[str]) -> list[int]:
     """Return the columns with this heading: exactly, or else without the unit or in any case."""
     without_units = [_UNIT.sub("", heading) for heading in headings]
-    for fold, texts in product((str, str.casefold), (headings, without_units)):
-        if found := [j for j, text in enumerate(texts) if fold(text) == fold(name)]:
-            return found
-    return []
+    for texts in (headings, without_units):
+        if name in texts:
+            return [j for j, text in enumerate(texts) if text == name]
+    pairs = enumerate(zip(headings, without_units, strict=True))
+    return [j for j, texts in pairs if name.casefold() in map(str.casefold, texts)]
 
 
 def _shown(cell: Cell) -> str:
@@ -262,7 +268,7 @@ def _is_matrix(sheet: Sheet, above: list[int], body: list[int], columns: list[in
 
 def _matrix_as_rows(sheet: Sheet, body: list[int], columns: list[int], options: Options) -> Array:
     """Return a row for each entry: its label in the first column, that in the first row, itself."""
-    corner, *cells = [cell for number in body for cell in sheet.cells(number, columns)]
+    corner, *cells = sheet.block(body, columns)
     if options.matrix is None:
         _check_order(sheet, [*re.split(r"\s*[\\/]\s*", str(corner)), "value"])
     matrix = _floats(sheet, [0.0, *cells], body, columns, options)

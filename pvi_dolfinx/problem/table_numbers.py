@@ -45,10 +45,10 @@ def as_floats(cells: list[Cell], width: int, separator: str | None, decimal: str
         separator: What separates the columns, if they come from a text file.
         decimal: The decimal mark, if the user has given it. The other mark may group thousands.
     """
-    text = "".join(cell for cell in cells if isinstance(cell, str))
+    text = "".join([cell for cell in cells if isinstance(cell, str)])
     if not decimal and "," in text and "." in text:
         decimal = _evident_mark(cells)
-    if decimal or re.search("[,'_dD]", text):
+    if decimal or any(sign in text for sign in ",'_dD"):
         mark = decimal or ("," if "," in text else ".")
         plain = [_with_point(cell, mark) for cell in cells]
     else:

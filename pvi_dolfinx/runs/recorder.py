@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.output.history import History
-from pvi_dolfinx.output.paths import as_path, check_apart, input_files, writable
+from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.series import SUFFIXES, TimeSeries
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import State
 from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.stack import MPI
+
+
+def check_files(
+    comm: MPI.Comm, outputs: Sequence[PathLike], inputs: Sequence[PathLike], settings: Settings
+) -> None:
+    """Refuse a run that would overwrite an input. Only its checkpoint may replace `resume`."""
+    check_apart(comm, [*outputs, *filter(None, [settings.checkpoint])], inputs)
+    if settings.resume:
+        check_apart(comm, outputs, [settings.resume])
 
 
 class Recorder:
@@ -24,11 +35,7 @@ class Recorder:
         """`start` and `past` are the state and the history that the run resumes from."""
         D, output = first.method, settings.output
         names = output if isinstance(output, list | tuple) else [output] if output else []
-        resume = [as_path(settings.resume)] if settings.resume else []
-        saved = [as_path(settings.checkpoint)] if settings.checkpoint else []
-        # The checkpoint alone may replace the one that the run resumes from.
-        check_apart(D.mesh.comm, [*names, *saved], input_files(first))
-        check_apart(D.mesh.comm, names, resume)
+        check_files(D.mesh.comm, names, input_files(first), settings)
         paths = [writable(D.mesh.comm, name, (*SUFFIXES, ".csv")) for name in names]
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every = settings.output_every

@@ -239,6 +239,7 @@ def test_pandas_and_records():
         frame,
         frame.assign(note="ok"),
         frame.set_index(["K", "T"])["vol"],
+        frame.set_index(["K", "T"]).assign(note="ok"),
         frame.pivot(index="K", columns="T", values="vol"),
         pd.DataFrame(SURFACE),
         {"data": frame[["vol", "T", "K"]].set_index("K"), "columns": ["K", "T", "vol"]},
