@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.output.history import History
-from pvi_dolfinx.output.paths import writable
+from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.series import SUFFIXES, TimeSeries
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import State
 from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.stack import MPI
+
+
+def check_files(
+    comm: MPI.Comm, outputs: Sequence[PathLike], inputs: Sequence[PathLike], settings: Settings
+) -> None:
+    """Refuse a run that would overwrite an input. Only its checkpoint may replace `resume`."""
+    check_apart(comm, [*outputs, *filter(None, [settings.checkpoint])], inputs)
+    if settings.resume:
+        check_apart(comm, outputs, [settings.resume])
 
 
 class Recorder:
@@ -20,6 +35,7 @@ class Recorder:
         """`start` and `past` are the state and the history that the run resumes from."""
         D, output = first.method, settings.output
         names = output if isinstance(output, list | tuple) else [output] if output else []
+        check_files(D.mesh.comm, names, input_files(first), settings)
         paths = [writable(D.mesh.comm, name, (*SUFFIXES, ".csv")) for name in names]
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every = settings.output_every
@@ -31,6 +47,18 @@ class Recorder:
 
     def add(self, step: Step) -> None:
         self.history.add(step)
+        self._add_fields(step)
+
+    def finish(self, last: Step, is_recorded: bool) -> None:
+        """End a run that has succeeded. If it was finished when it resumed, write its last step."""
+        if not is_recorded:
+            self._add_fields(last)
+        if self._times is not None and not self.snapshots:
+            for series in self._series:
+                message = f"{series.path} is not written: this run met none of the output_times."
+                warnings.warn(f"{message} Add {last.t:g} to them.", PviWarning, stacklevel=4)
+
+    def _add_fields(self, step: Step) -> None:
         if self._times is None:
             self._unwritten = step
             if step.index % self._every == 0:
@@ -45,7 +73,9 @@ class Recorder:
             series.write(step)
 
     def close(self) -> None:
-        if self._unwritten is not None:
-            self._write(self._unwritten)
-        for series in self._series:
-            series.close()
+        """Finish every series, even if another one cannot be written."""
+        with ExitStack() as stack:
+            for series in self._series:
+                stack.enter_context(series)
+            if self._unwritten is not None:
+                self._write(self._unwritten)
