@@ -93,6 +93,7 @@ class Surroundings:
         touched = _relation(self._joined(rows), seed_index, (len(centres), len(cell_numbers)))
         self.seeds = touched @ in_cell
         self.adjacency = (in_cell.T @ in_cell).tocsr()
+        self._at_axis = self.mean(_at_axis(D)[self.points.cells]) > 0
 
     def mean(self, values: Array) -> Array:
         """For each row of `x`, the mean of the values that ranks give at `points`. Collective."""
@@ -126,8 +127,20 @@ class Surroundings:
                 last = rings[:, min(size, rings.shape[1]) - 1, None]
                 present = (rings <= last) & np.isfinite(rings)
                 width = max(present.sum(axis=1).max(), 1)
-                result.append(self._framed(block, members[:, :width], present[:, :width]))
+                kept = members[:, :width]
+                result.append(self._framed(block, kept, present[:, :width], self.x[kept]))
             yield block, result
+
+    def reaches_axis(self, patch: Patch) -> Array:
+        """Return which of the patches hold an unknown of a cell that touches the axis."""
+        return (self._at_axis[patch.members] * patch.present).any(axis=1)
+
+    def mirrored(self, block: Array, patch: Patch) -> Patch:
+        """Return the patches, with their mirror images added to those that reach the axis."""
+        present, x = patch.present > 0, self.x[patch.members]
+        images = np.concatenate([-x[..., :1], x[..., 1:]], axis=-1)
+        present = np.hstack([present, present & self.reaches_axis(patch)[:, None]])
+        return self._framed(block, np.tile(patch.members, 2), present, np.hstack([x, images]))
 
     def _grow(
         self, block: Array, trusted: Array, passable: Array, size: int
@@ -143,10 +156,10 @@ class Surroundings:
         _kernels().grow(*arguments, unmarked(count), queue, width, members, rings)
         return members, rings
 
-    def _framed(self, block: Array, members: Array, present: Array) -> Patch:
+    def _framed(self, block: Array, members: Array, present: Array, x: Array) -> Patch:
         sides = self._mesh.box[1] - self._mesh.box[0]  # so that the units of an axis do not matter
         weights = present[..., None].astype(np.float64)
-        arms = (self.x[members] - self.centres[block, None]) / sides * weights
+        arms = (x - self.centres[block, None]) / sides * weights
         counts = weights.sum(axis=1, keepdims=True).clip(1)
         spread = (arms - arms.sum(axis=1, keepdims=True) / counts) * weights
         variances, axes = np.linalg.eigh(spread.mT @ spread / counts)
@@ -169,6 +182,17 @@ def _within_reach(
         reached[unknowns[near[cells]]] = 1
         near[cells[(D.layout.combine(reached) > 0)[unknowns]]] = True
     return near[cells]
+
+
+def _at_axis(D: GradientDiscretisation) -> Array:
+    """Return which of this rank's cells have a vertex on the axis."""
+    polytopes = D.mesh.polytopes
+    result = np.zeros(len(polytopes.cells), dtype=bool)
+    if D.coordinate_system.power:
+        corners = polytopes.cell_vertices()
+        on_axis = D.coordinate_system.on_axis(D.mesh, polytopes.vertices)
+        result[corners.rows[on_axis[corners.values]]] = True
+    return result
 
 
 def _relation(rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:

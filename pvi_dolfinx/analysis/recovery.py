@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.analysis.patches import Surroundings
-from pvi_dolfinx.analysis.polynomials import best_fit, patch_sizes
+from pvi_dolfinx.analysis.patches import Patch, Surroundings
+from pvi_dolfinx.analysis.polynomials import Polynomials, best_fit, patch_sizes
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviWarning, place
 from pvi_dolfinx.mesh.points import Points
@@ -17,6 +17,9 @@ from pvi_dolfinx.scheme.step import Step
 
 _JUMP = 1e-2  # of the diffusion between two cells: more is a change of material
 _JUST_INSIDE = 1e-5  # of the way to a cell's centre: where a datum has the value of that side
+# The most by which symmetry may raise the doubt of a fit. A solution that is even in r raises it up
+# to 7 times, and one with a slope on the axis 20 times or more.
+_SYMMETRY_COST = 15
 
 
 def recover(step: Step, x: Array, found: Points, rows: Array, order: int) -> Array:
@@ -50,6 +53,8 @@ def recover(step: Step, x: Array, found: Points, rows: Array, order: int) -> Arr
     def fit(chosen: Array, trusted: Array, passable: Array) -> None:
         for block, patches in near.patches(np.flatnonzero(chosen), trusted, passable, sizes):
             best = best_fit(patches, values, degree, order)
+            if order == 2 and near.reaches_axis(patches[-1]).any():
+                best = _symmetric_about_axis(best, near, block, patches, values, degree)
             result[block] = best.derivatives
             settled[block] = best.degrees >= order
 
@@ -65,6 +70,27 @@ def recover(step: Step, x: Array, found: Points, rows: Array, order: int) -> Arr
             stacklevel=4,
         )
     return result
+
+
+def _symmetric_about_axis(
+    plain: Polynomials,
+    near: Surroundings,
+    block: Array,
+    patches: list[Patch],
+    values: Array,
+    degree: int,
+) -> Polynomials:
+    """Return the plain fits, with those near the axis replaced by fits that are even in r.
+
+    The error of the unknowns changes by O(h²) within a few cells of the axis. A one-sided fit takes
+    that for curvature, so its Hessian does not converge. A smooth body of revolution is even in r,
+    and a fit across the axis cannot follow the error. It has fewer terms, so it gets a degree more.
+    """
+    even = best_fit([near.mirrored(block, patch) for patch in patches], values, degree + 1, order=2)
+    is_even = (even.degrees >= 2) & (even.doubts < _SYMMETRY_COST * plain.doubts)
+    chosen = is_even & near.reaches_axis(patches[-1])
+    hessians = np.where(chosen[:, None, None], even.derivatives, plain.derivatives)
+    return plain._replace(derivatives=hessians)
 
 
 def _between_materials(step: Step, near: Surroundings, u: Array) -> Array:

@@ -10,6 +10,8 @@ from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.points import Quadrature
 
+_ROUND_OFF = 1e-12  # of the mesh's extent: a radius such as cos(π/2) is meant to be zero
+
 
 class Coordinates(NamedTuple):
     """The measure of the true body is factor · x^power times that of the mesh.
@@ -28,6 +30,10 @@ class Coordinates(NamedTuple):
         """The weight at points of shape (n, d)."""
         return self.factor * x[:, 0].clip(0) ** self.power
 
+    def on_axis(self, mesh: Mesh, x: Array) -> Array:
+        """Return which of the points lie on the axis. Cartesian coordinates have no axis."""
+        return (x[:, 0] <= _ROUND_OFF * mesh.extent) & (self.power > 0)
+
     def weighted(self, rule: Quadrature) -> Quadrature:
         if not self.power:
             return rule
@@ -41,7 +47,7 @@ class Coordinates(NamedTuple):
                 f"coordinates: a {mesh.dim}D mesh cannot be {self.name}. Give a mesh of the radius "
                 "x alone, or for a cylinder one of the radius x and the height y."
             )
-        if self.power and mesh.box[0, 0] < -1e-12 * mesh.extent:
+        if self.power and mesh.box[0, 0] < -_ROUND_OFF * mesh.extent:
             raise InputError(
                 f"coordinates: x is the radius, but the mesh reaches x = {mesh.box[0, 0]:g}. "
                 "Give the half with x ≥ 0."

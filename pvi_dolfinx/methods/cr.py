@@ -14,6 +14,8 @@ from pvi_dolfinx.methods.forms import Correction, Form
 from pvi_dolfinx.problem.field import Field
 from pvi_dolfinx.stack import dolfinx
 
+_JUST_INSIDE = 1e-9  # of the way from a face to its cell's centre, where Λ has that side's value
+
 
 class CrouzeixRaviart(FiniteElement):
     """Affine on each simplex and continuous at the centres of faces, where the obstacle acts."""
@@ -27,6 +29,14 @@ class CrouzeixRaviart(FiniteElement):
             return dolfinx.fem.functionspace(self.mesh.dolfinx, ("Lagrange", 1))
         return super().make_space()
 
+    def trace(self, points: Points) -> sp.csr_array:
+        """In curved coordinates a face has its own unknown alone, as in `flux_corrections`."""
+        values = self.value(points)
+        if not self.coordinate_system.power:
+            return values
+        own = values.data.reshape(-1, self.mesh.dim + 1).argmax(axis=1) + values.indptr[:-1]
+        return rows(values.indices[own, None], np.ones(len(points)), self.layout.size)
+
     def needs_cross_diffusion(self, points: Points, tensors: Array) -> bool:
         return True
 
@@ -37,6 +47,7 @@ class CrouzeixRaviart(FiniteElement):
             return []
         shares, w = simplex_rule(d - 1, 2 + self.coordinate_system.power)
         X = np.concatenate([np.insert(shares, i, 0, axis=1)[:, 1:] for i in range(d + 1)])
+        X += _JUST_INSIDE * (1 / (d + 1) - X)
 
         def on_faces() -> Iterator[Quadrature]:
             rules = host_quadrature(self.mesh, (X, np.tile(w, d + 1) / factorial(d)))

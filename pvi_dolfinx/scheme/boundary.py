@@ -121,9 +121,11 @@ class Boundaries:
         for part, faces in zip(parts, held, strict=True):
             if _is_of_points(self._mesh, part):
                 unknowns |= self._apply_at_points(condition, part)
-            elif not self._any(
-                self.faces.weights_on(faces) > 0 if self._has_axis(condition) else faces
-            ):
+            elif self._any(faces & ~self.faces.on_axis):
+                continue
+            elif condition.fields.keys() == {"flux"} and self._any(faces):
+                self._warn_of_flux_on_axis(condition.fields["flux"], faces)
+            else:
                 idle.append(part.where)
         if len(idle) == len(parts):
             raise InputError(
@@ -182,9 +184,13 @@ class Boundaries:
             held &= faces.inside == condition.interior
         return held
 
-    def _has_axis(self, condition: Condition) -> bool:
-        """Whether it could lie on an axis, which has no area. Only a flux is at home there."""
-        return self.faces.D.coordinate_system.power > 0 and condition.fields.keys() != {"flux"}
+    def _warn_of_flux_on_axis(self, flux: Field, faces: Array) -> None:
+        """A flux of zero on the axis states the symmetry. Any other flux there has no effect."""
+        if flux.nonlinear or flux.datum.timed or self._any(flux(self.faces.centres[faces], 0.0)):
+            _warn(
+                f"{flux.name} is ignored: the axis has no area for it to act through. Remove it, "
+                "give a [[point_source]], or let the mesh start at the radius of the wire."
+            )
 
     def _any(self, marks: Array) -> bool:
         return total(self._mesh.comm, marks.any()) > 0

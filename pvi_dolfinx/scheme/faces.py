@@ -27,6 +27,7 @@ class Faces:
         cones: The cone of each face.
         centres: The centre of each.
         inside: Which are interior.
+        on_axis: Which lie on the axis of curved coordinates, and so have no area and no unknowns.
         rule: A quadrature on them, over the true body. An interior face has half on each side.
         owners: The face of each piece of the rule.
         support: For each face, the unknowns that lie on it, with the integrals of their moduli.
@@ -43,11 +44,11 @@ class Faces:
         self.inside = np.arange(len(self.cones)) >= len(mesh.boundary_cones)
         self.owners = mesh.part.pieces(self.cones).rows
         body = D.coordinate_system
-        points, weights = body.weighted(
-            face_quadrature(mesh, self.cones, 2 * D.degree + 1 + body.power)
-        )
+        self.on_axis = body.on_axis(mesh, self.centres.x)
+        plain = face_quadrature(mesh, self.cones, 2 * D.degree + 1 + body.power)
+        points, weights = body.weighted(plain)
         self.rule = Quadrature(points, weights / (1 + self.inside[self.owners, None]))
-        self.support = self._support()
+        self.support = self._support(plain.weights)
 
     def rule_on(self, chosen: Array) -> tuple[Quadrature, Array]:
         """The part of the rule on the chosen faces, and the face of each of its points."""
@@ -76,21 +77,28 @@ class Faces:
         result.data *= self.D.constant_function()[unknowns] / self.weights_on(chosen)[unknowns]
         return result
 
-    def _support(self) -> sp.csr_array:
-        """An unknown lies on a face if its trace there has a mean, as at the centre for CR; or if
-        it sits in the face's plane and has any trace, as at a vertex for P2 in 3D."""
+    def _support(self, plain_weights: Array) -> sp.csr_array:
+        """Find the unknowns on each face, and the measure of the face that each stands for.
+
+        An unknown lies on a face if its trace there has a mean, as at the centre for CR; or if it
+        sits in the face's plane and has any trace, as at a vertex for P2 in 3D. These means leave
+        out the weight of curved coordinates, under which every CR unknown of the cell has one.
+        """
         points, weights = self.rule
         faces = np.repeat(self.owners, weights.shape[1])
-        integrate = rows(faces[:, None], weights, len(self.cones)).T.tocsr()
+        plainly, in_body = (
+            rows(faces[:, None], w, len(self.cones)).T.tocsr() for w in (plain_weights, weights)
+        )
         trace = self.D.trace(points)
-        result = (integrate @ abs(trace)).tocsr()
+        result = (plainly @ abs(trace)).tocsr()
         face = np.repeat(np.arange(len(self.cones)), np.diff(result.indptr))
         if not len(face):
             return result
-        means = abs((integrate @ trace).tocsr()[face, result.indices])
-        noise = _NOISE * integrate.sum(axis=1)[face]
+        means, shares = (abs((m @ trace).tocsr()[face, result.indices]) for m in (plainly, in_body))
+        noise, least_share = (_NOISE * m.sum(axis=1)[face] for m in (plainly, in_body))
         within = in_plane(self.D.mesh, self.D.x[result.indices], self.cones[face])
-        result.data = np.where(means > noise, means, noise * (within & (result.data > noise)))
+        lies_on = (means > noise) | (within & (result.data > noise))
+        result.data = np.maximum(shares, least_share) * (lies_on & ~self.on_axis[face])
         result.eliminate_zeros()
         return result
 

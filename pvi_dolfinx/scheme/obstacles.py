@@ -77,7 +77,11 @@ class Obstacle:
                 left.append(tag)
             elif matching(mesh.polytopes.face_groups, tag):
                 faces = Faces(D, tagged_or_met(mesh, part, test_inside=False))
-                unknowns |= faces.weights_on(part.on_faces(faces.centres)) > 0
+                tagged = part.on_faces(faces.centres)
+                if not total(mesh.comm, (tagged & ~faces.on_axis).any()):
+                    message = f"'{tag}' has no face off the axis, so it is ignored. Give a region."
+                    warnings.warn(f"{region.name}: {message}", PviWarning, stacklevel=2)
+                unknowns |= faces.weights_on(tagged) > 0
             elif matching(mesh.point_groups, tag):
                 unknowns |= nearest_unknowns(D, mesh.tagged_points(tag))
             else:

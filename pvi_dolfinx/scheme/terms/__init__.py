@@ -85,5 +85,6 @@ def _diffusion(
 ) -> list[Term]:
     # Where Λ vanishes on a boundary with no Dirichlet data, a flux must be exact there.
     fades = fades_at(boundaries.faces, ~boundaries.fixed_faces, diffusion, (settings.end or 0) / 2)
+    fades |= D.coordinate_system.power > 0 and D.mesh.dim > 1  # r Λ vanishes on the axis
     corrections = D.flux_corrections(diffusion) if fades or not problem.divergence_form else []
     return [Diffusion(D, diffusion), *(FluxCorrection(diffusion, form) for form in corrections)]
