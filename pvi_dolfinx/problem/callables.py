@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from inspect import Parameter
 from typing import Any
@@ -11,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.callbacks import PATIENCE, user_code
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.parallel import collective
 from pvi_dolfinx.problem.datum import Datum, State, StateError
 
 _FEWEST_POINTS = 10  # more than a matrix has entries, so that one is never taken for point values
+# Seconds. Newton's method recovers from an error in a function of u, so a slow rank is waited for.
+_NONLINEAR_PATIENCE = 600.0
 _TIME = ("t", "time")
 _STATE = ("u", "grad_u")
 _FORMS = "f(x), f(x, t), f(x, u), f(x, t, u), f(x, u, grad_u) or f(x, t, u, grad_u)"
@@ -54,7 +58,10 @@ class UserFunction(Datum):
             given["u"] = _repeated(state.u).copy()
             if state.gradient is not None:
                 given["grad_u"] = _repeated(state.gradient).T.copy()
-        with collective(points.mesh.comm):
+        comm = points.mesh.comm
+        with user_code(comm, _NONLINEAR_PATIENCE if self.nonlinear else PATIENCE):
+            if not n and comm.size > 1:
+                self._call_without_points(x, given)
             try:
                 with np.errstate(all="ignore"):
                     values = _components(self._call(x, given) if n else 0.0, x.shape[1])
@@ -78,6 +85,12 @@ class UserFunction(Datum):
                     f"the function's parameter '{name}' keeps its default, "
                     f"{parameter.default!r:.30}. Remove the default to be given {name}."
                 )
+
+    def _call_without_points(self, x: Array, given: dict[str, Any]) -> None:
+        """Take part in any collective call that the function makes. Its outcome is not needed."""
+        empty = {role: value if role == "t" else value[..., :0] for role, value in given.items()}
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            self._call(x[:, :0], empty)
 
     def _call(self, x: Array, given: dict[str, Any]) -> Any:
         positional = []

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.callbacks import user_code
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.output import checkpoint as checkpoints
 from pvi_dolfinx.output.paths import PathLike, as_path
-from pvi_dolfinx.parallel import collective
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.runs.checkpointer import Checkpointer
 from pvi_dolfinx.runs.recorder import Recorder
@@ -115,7 +115,7 @@ def run_to_end(
         for step in checkpointer.guard(steps, recorder.history):
             recorder.add(step)
             if callback:
-                with collective(D.mesh.comm):
+                with user_code(D.mesh.comm):
                     callback(step)
     last = {field.name: getattr(step, field.name) for field in fields(Step)}
     return Solution(**last, history=recorder.history.columns(), snapshots=recorder.snapshots)

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from pvi_dolfinx.callbacks import user_code
 from pvi_dolfinx.exceptions import InputError, PviError, positive, unknown
 from pvi_dolfinx.mesh.load import doubled
 from pvi_dolfinx.methods import method_named
 from pvi_dolfinx.output.paths import PathLike, writable
-from pvi_dolfinx.parallel import on_root
+from pvi_dolfinx.parallel import lasting, on_root
 from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.runs.study_results import Row, Study, add_rates, column_for
@@ -126,7 +127,8 @@ def study(
                     result.failures.append(error.with_traceback(None))
                 result.rows.append(row)
                 if callback:
-                    callback(row)
+                    with user_code(lasting(comm)):
+                        callback(row)
             size = runner.spacing if levels[0].adapt else itemgetter(result.variable)
             add_rates(result.rows[-len(levels) :], size)
     given |= {f"integral_{i}": formula for i, formula in enumerate(integrals, start=1)}
@@ -146,7 +148,8 @@ def _variants(
         if isinstance(source, str | os.PathLike):
             return load_problem(source, define=define, comm=comm)
         if callable(source):
-            return source(**define)
+            with user_code(lasting(comm)):
+                return source(**define)
         if not isinstance(source, ObstacleProblem):
             raise InputError(f"{source!r:.60} is no problem. Give an ObstacleProblem or its file.")
         for name in define.keys() - source.define.keys():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.assembly import patterns
+from pvi_dolfinx.callbacks import check_other_ranks
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation
@@ -160,6 +161,7 @@ class Run(Generator[Step, None, None]):
 def check_arguments(problem: object, method: object) -> None:
     if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
         raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
+    check_other_ranks(method.mesh.comm)
 
 
 def _on_first_mesh(driver: Driver, initial: State) -> State:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.callbacks import check_other_ranks
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation
@@ -165,3 +166,4 @@ class Step:
 def check_step(step: object) -> None:
     if not isinstance(step, Step):
         raise InputError(f"a {type(step).__name__} is not a step. Give the solution, not its u.")
+    check_other_ranks(step.method.mesh.comm)

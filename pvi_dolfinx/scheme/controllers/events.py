@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.callbacks import user_code
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.methods.base import Nodes
 from pvi_dolfinx.parallel import collective, total
@@ -30,7 +31,12 @@ class Events(Controller):
         self._system = system
         self._near = NEAR_TIME * end
         self._nodes = Nodes(system.D, np.ones(system.D.layout.size, dtype=bool))
-        for change in system.problem.changes:
+        self._changes = changes = system.problem.changes
+        times = np.concatenate([change.times for change in changes])
+        owners = np.repeat(np.arange(len(changes)), [len(change.times) for change in changes])
+        order = np.argsort(times)
+        self._times, self._owners = times[order], owners[order]  # of all events, for bisection
+        for change in changes:
             if change.times[-1] > end + self._near:
                 warnings.warn(
                     f"{change.name}: its times after the end, {end:g}, are ignored. Remove them, "
@@ -48,12 +54,15 @@ class Events(Controller):
         return replace(attempt, state=self._applied(attempt.state, attempt.plan.start.t))
 
     def _applied(self, state: State, last_level: float) -> State:
-        """An event belongs to the nearer of two levels that both all but equal its time."""
-        for change in self._system.problem.changes:
-            distances = abs(change.times - state.t)
-            due = (distances <= self._near) & (distances < abs(change.times - last_level))
-            if due.any():
-                state = self._changed(change, state)
+        """Apply the events that are due, in the order in which they were given.
+
+        An event belongs to the nearer of two levels that both all but equal its time.
+        """
+        first = np.searchsorted(self._times, state.t - self._near)
+        last = np.searchsorted(self._times, state.t + self._near, side="right")
+        times, owners = self._times[first:last], self._owners[first:last]
+        for owner in np.unique(owners[abs(times - state.t) < abs(times - last_level)]):
+            state = self._changed(self._changes[owner], state)
         return state
 
     def _changed(self, change: Change, state: State) -> State:
@@ -101,12 +110,16 @@ class Events(Controller):
     def _called(self, change: Change, state: State) -> Array:
         assert change.callback is not None
         D = self._system.D
-        result = change.callback(describe(self._system, state))
-        is_vector = isinstance(result, np.ndarray) and result.shape == (D.layout.size,)
-        if total(D.mesh.comm, not is_vector):
+        step = describe(self._system, state)
+        with user_code(D.mesh.comm):
+            result = change.callback(step)
             if result is None:
                 raise InputError(f"{change.name}.callback: it returned None. Return the new u.")
-            return D.interpolate(Field(f"{change.name}.callback", result), state.t)
+        is_vector = isinstance(result, np.ndarray) and result.shape == (D.layout.size,)
+        if total(D.mesh.comm, not is_vector):
+            with collective(D.mesh.comm):
+                field = Field(f"{change.name}.callback", result)
+            return D.interpolate(field, state.t)
         with collective(D.mesh.comm):
             if not np.isfinite(result[: D.layout.owned]).all():
                 raise InputError(f"{change.name}.callback: its result is not finite. Mend it.")
