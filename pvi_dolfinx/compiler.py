@@ -9,11 +9,10 @@ import platform
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +25,7 @@ from pvi_dolfinx.exceptions import InputError
 _FLAGS = ("-O2", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
 # Best first. Vectors of 512 bits lower the clock of some processors by more than they gain.
 _TUNINGS = (("-march=native", "-mprefer-vector-width=256"), ("-march=native",), ())
+_SUFFIXES = (".so", ".py", ".sha256")  # the checksum is put in place last
 _DTYPES = {
     "double": np.dtype(np.float64),
     "float": np.dtype(np.float32),
@@ -88,24 +88,26 @@ class Library:
 def load(header: str, source: str, flags: tuple[str, ...] = ()) -> Library:
     """Compile `source` for this processor, or find it in the cache. Ranks may race safely.
 
+    A damaged library is built again. An intact one is used whichever compiler made it, so that a
+    warm cache needs none.
+
     Args:
         header: Plain declarations, with no macros. The compiler checks the source against them,
             and cffi the calls.
         source: The definitions.
         flags: Further flags for the compiler.
     """
-    recipe = (header, source, flags, _FLAGS, _TUNINGS, _compiler(), _processor(), __version_info__)
+    recipe = (header, source, flags, _FLAGS, _TUNINGS, _processor(), __version_info__)
     name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
     cached = cache_folder() / name
-    try:
-        return Library(cached)
-    except OSError:
-        pass
+    if _is_intact(cached):
+        with suppress(OSError):  # as when it was linked against another machine's C library
+            return Library(cached)
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache_folder()) as folder:
             draft = _build_module(header, source, flags, Path(folder, name))
-            for suffix in (".so", ".py"):
+            for suffix in _SUFFIXES:
                 draft.with_suffix(suffix).replace(cached.with_suffix(suffix))
         return Library(cached)
     except OSError:  # no cache to write to, as for an arbitrary user in a container
@@ -155,6 +157,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "pvi_dolfinx")
 
 
+def remove_damaged() -> int:
+    """Delete the cache's damaged libraries, and return how many there were."""
+    stems = [file.with_suffix("") for file in cache_folder().glob("*.sha256")]
+    damaged = [stem for stem in stems if not _is_intact(stem)]
+    for stem in damaged:
+        for suffix in _SUFFIXES:
+            with suppress(OSError):  # `load` passes over what cannot be deleted
+                stem.with_suffix(suffix).unlink()
+    return len(damaged)
+
+
 def build(source: str, target: Path, flags: tuple[str, ...] = ()) -> Path:
     """Compile a shared library, with the best tuning that the compiler knows."""
     for tuning in _TUNINGS:
@@ -174,23 +187,28 @@ def build(source: str, target: Path, flags: tuple[str, ...] = ()) -> Path:
 
 
 def _build_module(header: str, source: str, flags: tuple[str, ...], stem: Path) -> Path:
-    """Write STEM.so, and the parsed header as STEM.py, which loads far quicker than it parses."""
+    """Write STEM.so, STEM.py with the parsed header, which is slow to parse, and their checksum."""
     build(f"{header}\n{source}", stem.with_suffix(".so"), flags)
     ffi = FFI()
     ffi.cdef(header)
     ffi.set_source("kernels", None)
     with redirect_stdout(None):
         ffi.emit_python_code(str(stem.with_suffix(".py")))
+    stem.with_suffix(".sha256").write_bytes(_checksum(stem))
     return stem
 
 
-def _compiler() -> tuple[object, ...]:
-    """The command, and the program behind it, whose size and date change with an upgrade."""
-    found = shutil.which(command()[0])
-    if found is None:
-        return tuple(command())
-    program = Path(found).resolve()
-    return *command(), str(program), program.stat().st_size, program.stat().st_mtime
+def _checksum(stem: Path) -> bytes:
+    contents = b"".join(stem.with_suffix(suffix).read_bytes() for suffix in (".so", ".py"))
+    return hashlib.sha256(contents).hexdigest().encode()
+
+
+def _is_intact(stem: Path) -> bool:
+    """Return True if a library is as it was written. Loading a truncated one would crash."""
+    try:
+        return stem.with_suffix(".sha256").read_bytes() == _checksum(stem)
+    except OSError:
+        return False
 
 
 @functools.cache

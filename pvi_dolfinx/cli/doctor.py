@@ -36,6 +36,7 @@ def run(args: Namespace) -> int:
     for name in ("numpy", "scipy", "matplotlib", "h5py"):
         lines[name] = _version(name) or "missing"
     if leading():
+        lines["cache"] = _cache()
         lines["gmsh"] = _optional("gmsh", "gmsh", "Gmsh files and the unstructured family")
         lines["vtk"] = _optional("vtk", "vtkmodules.vtkIOXML", "reading VTK files")
     show(listing(lines))
@@ -72,9 +73,13 @@ def _launcher() -> dict[str, str]:
 def _compiler() -> dict[str, str]:
     with tempfile.TemporaryDirectory() as folder:
         compiler.build("#include <math.h>\n", Path(folder, "trial.so"))
-    return {
-        "C compiler": f"{shutil.which(compiler.command()[0])}, cache in {compiler.cache_folder()}"
-    }
+    return {"C compiler": str(shutil.which(compiler.command()[0]))}
+
+
+def _cache() -> str:
+    damaged = compiler.remove_damaged()
+    repair = f"; damaged libraries: {damaged}, which the next solve rebuilds" if damaged else ""
+    return f"{compiler.cache_folder()}{repair}"
 
 
 def _optional(name: str, module: str, purpose: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cached_property, reduce
 
 import numpy as np
@@ -79,9 +79,11 @@ class Formula(Datum):
         key = (slopes, points.mesh.dim, inputs) if compiled else slopes
         if key not in self._evaluators:
             roots = [self._strict, *(derivative(self.root, name) for name in STATE[:slopes])]
-            self._evaluators[key] = (
-                Kernel(roots, points.mesh.dim, inputs) if compiled else Interpreter(roots)
-            )
+            if compiled:
+                with suppress(InputError):  # with no compiler, numpy gives the same values
+                    self._evaluators[key] = Kernel(roots, points.mesh.dim, inputs)
+            if key not in self._evaluators:
+                self._evaluators[key] = Interpreter(roots)
         if not self.timed:
             return self._evaluators[key].at(times[:1], np.ones(1))
         return self._evaluators[key].at(times, weights)
