@@ -26,6 +26,7 @@ SOLVERS = ("snes", "monotone")
 MAX_STEPS = 10**8  # whose levels take 800 MB
 SAME_TIME = 1e-12  # times closer than this share of the final time are one level
 NEAR_TIME = 1e-9  # likewise for an output time, which was typed with fewer digits than a level has
+_LEAST_TOLERANCE = 1e-15  # a few units in the last place of u
 _MOST_TIME_POINTS = 64
 _MOST_CELLS = {1: 10**6, 2: 10**6, 3: 300_000}  # of an adaptive mesh: they take a few GB
 _PACES = ("steps", "dt", "times", "tolerance")
@@ -190,6 +191,11 @@ def _check_values(settings: dict[str, Any]) -> None:
             settings[key] = count(key, value, limits[key])
         elif key.endswith("tolerance"):
             settings[key] = positive(key, value)
+            if key == "tolerance" and value < _LEAST_TOLERANCE:
+                raise InputError(
+                    f"tolerance: {value:g} cannot be met, as round-off is larger. Give one such as "
+                    "1e-4."
+                )
         elif key == "adapt":
             if isinstance(value, bool) or positive(key, value) >= 1:
                 raise InputError(f"adapt: {value} is no relative error. Give one such as 0.01.")
@@ -246,6 +252,15 @@ def _warn_of_idle_data(problem: ObstacleProblem, settings: dict[str, Any], stead
         raise InputError("event: the problem is steady. Give it a final_time, or drop the events.")
     if steady and problem.capacity is not None:
         _ignored("capacity", "with no final_time, the problem is steady")
+    data = [*problem.fields.values(), *(well.strength for well in problem.wells)]
+    data += [field for condition in problem.conditions for field in condition.fields.values()]
+    if steady and (timed := dict.fromkeys(field.name for field in data if field.datum.timed)):
+        warnings.warn(
+            f"{', '.join(timed)}: t is taken as 0, since with no final_time the problem is steady. "
+            "Give a final_time, or write the data without t.",
+            PviWarning,
+            stacklevel=4,
+        )
     moving = problem.velocity is not None or not problem.divergence_form
     if settings.get("advection", "auto") != "auto" and not moving:
         _ignored("advection", "the problem has no velocity")

@@ -8,6 +8,8 @@ from pvi_dolfinx.scheme.controllers.energy_steps import EnergySteps
 from pvi_dolfinx.scheme.controllers.estimating import Estimating, SparseEstimating
 from pvi_dolfinx.scheme.controllers.events import Events
 from pvi_dolfinx.scheme.controllers.levels import Levels, OneStep, warn_of_pulses
+from pvi_dolfinx.scheme.controllers.pace import Pace
+from pvi_dolfinx.scheme.controllers.remeshing import Remeshing
 from pvi_dolfinx.scheme.controllers.smoothness import AbruptChanges, StepRatio
 from pvi_dolfinx.scheme.controllers.steady_state import SteadyState
 from pvi_dolfinx.scheme.controllers.step_size import StepSize
@@ -18,7 +20,7 @@ from pvi_dolfinx.scheme.stepper import Stepper
 
 
 def controllers_of(
-    stepper: Stepper, settings: Settings, levels: Array, remeshing: Controller | None = None
+    stepper: Stepper, settings: Settings, levels: Array, remeshing: Remeshing | None = None
 ) -> list[Controller]:
     """The controllers that the run needs, in the order in which they have their say."""
     system, end = stepper.system, settings.end
@@ -39,13 +41,14 @@ def controllers_of(
     else:
         warn_of_pulses(timelines, levels)
         controllers.append(Levels(levels))
+    pace = remeshing.pace if remeshing else Pace()
     if settings.tolerance:
         controllers.append(
-            StepSize(stepper, settings.tolerance, settings.order, end, timelines.values())
+            StepSize(stepper, settings.tolerance, settings.order, end, timelines.values(), pace)
         )
     controllers += estimating
     if settings.adapts_steps:
-        controllers.append(EnergySteps(stepper, settings, timelines.values()))
+        controllers.append(EnergySteps(stepper, settings, timelines.values(), pace))
     controllers += [*adapting, Undershoot(system)]
     if timelines:
         controllers.append(Switches(system, settings, timelines))

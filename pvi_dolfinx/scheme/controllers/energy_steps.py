@@ -12,6 +12,7 @@ from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.parallel import total
 from pvi_dolfinx.problem.timeline import Timeline
 from pvi_dolfinx.scheme.adaptation.budget import AFTER_TRANSFER, Budget
+from pvi_dolfinx.scheme.controllers.pace import Pace
 from pvi_dolfinx.scheme.controllers.step_size import SHORTEST, StepSize, Verdict
 from pvi_dolfinx.scheme.estimate import Estimator
 from pvi_dolfinx.scheme.settings import Settings
@@ -25,11 +26,13 @@ _ROUGH_START = 0.1  # a step from rough data has an error of about (dt/T)^¼, wh
 class EnergySteps(StepSize):
     """The state's `scale` is the root mean square of |||u||| that is expected over the run."""
 
+    _OPTION = "adapt"
+
     def __init__(
-        self, stepper: Stepper, settings: Settings, timelines: Collection[Timeline]
+        self, stepper: Stepper, settings: Settings, timelines: Collection[Timeline], pace: Pace
     ) -> None:
         assert settings.adapt and settings.end
-        super().__init__(stepper, settings.adapt, settings.order, settings.end, timelines)
+        super().__init__(stepper, settings.adapt, settings.order, settings.end, timelines, pace)
         self._settings = settings
         self._shortest = max(SHORTEST, _ROUGH_START * min(settings.adapt, 0.1) ** 4) * settings.end
 

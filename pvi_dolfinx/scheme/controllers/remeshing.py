@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.exceptions import PviWarning
+from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.mesh.refinement.tree import least_size
@@ -26,6 +26,7 @@ from pvi_dolfinx.scheme.adaptation.marking import (
     wanted_sizes,
 )
 from pvi_dolfinx.scheme.controllers.base import Controller
+from pvi_dolfinx.scheme.controllers.pace import Pace
 from pvi_dolfinx.scheme.estimate.samples import order_of
 from pvi_dolfinx.scheme.settings import Settings
 from pvi_dolfinx.scheme.state import State
@@ -48,6 +49,9 @@ _LOOK_EVERY = 8  # steps, for a mesh that is too fine, outrun or full: a new one
 _BRIEF = 1e-4  # of the run: a shorter step cannot smooth out the noise of a transfer
 _FULL = 0.8  # of the limit on cells: the rest would not repay another solve
 _ROOMS = (0.8, 0.4, 0.2, 0.1)  # of that limit, tried in turn: the margins come on top
+_MOST_STEPS_IN_VAIN = 10**6  # hours of work, for a run whose mesh misses the tolerance anyway
+_FORECAST_FROM = 1000  # cells: on fewer, the error need not fall at the method's order yet
+_OUT_OF_REACH = 1000  # times the limit on cells, which leaves room for a poor forecast
 
 
 class Remeshing(Controller):
@@ -62,6 +66,7 @@ class Remeshing(Controller):
 
     Attributes:
         system: That on the present mesh. This controller alone lasts from mesh to mesh.
+        pace: The record of the step sizes, which it keeps for the controllers on each mesh.
     """
 
     system: System
@@ -69,6 +74,7 @@ class Remeshing(Controller):
     def __init__(self, settings: Settings, move: Callable[[State, System, Mesh], State]) -> None:
         self._settings = settings
         self._move = move
+        self.pace = Pace()
         self._tries = 0  # meshes in this step
         self._origin: tuple[State, System] | None = None  # its start, before any transfer
         self._has_margins = False  # whether one of them was made anew
@@ -85,6 +91,7 @@ class Remeshing(Controller):
         return replace(state, estimate=state.estimate._replace(reason="the mesh changes in time"))
 
     def review(self, attempt: Attempt) -> Attempt:
+        self._check_reach(attempt)
         # The stages of one step stay on one mesh, since its fluxes are means over them.
         mesh = None if self._in_stages else self._for_initial(attempt) or self._better_mesh(attempt)
         if mesh is None:
@@ -119,6 +126,40 @@ class Remeshing(Controller):
             stacklevel=2,
         )
 
+    def _goal(self, attempt: Attempt) -> float:
+        """Return the squared error in space that is allowed, as a share of the present one."""
+        budget = Budget.of(attempt, self._settings)
+        # Where the shortest step cannot meet its share, there is no gain in doing better in space.
+        unavoidable = budget.time / AFTER_TRANSFER**2 if self._settings.adapts_steps else 0.0
+        allowed = max(budget.for_space, unavoidable)
+        return allowed / budget.space if budget.space else 1 / _TOO_FINE**2
+
+    def _check_reach(self, attempt: Attempt) -> None:
+        """Refuse a tolerance that no mesh could meet, unless the user has limited the cells.
+
+        For the order p, and q = d/(2p + d), the best mesh brings the squared indicators η² down to
+        a share g of their sum with (Σ η^2q)^(1 + d/2p) / (g Σ η²)^(d/2p) cells.
+        """
+        assert attempt.estimate is not None
+        mesh, order = self.system.D.mesh, order_of(self.system.D)
+        if self._settings.max_cells or mesh.cell_count < _FORECAST_FROM:
+            return
+        # An estimate above 100% falls faster than the order says, so it counts as 100%.
+        goal = max(self._goal(attempt), (self._settings.adapt or 0.0) ** 2)
+        if goal >= 1:
+            return
+        indicators = abs(attempt.estimate.cells + attempt.estimate.contact)
+        shares = indicators / (total(mesh.comm, indicators.sum()) or 1.0)
+        power = mesh.dim / (2 * order)
+        spread = total(mesh.comm, (shares ** (power / (1 + power))).sum())
+        needed = spread ** (1 + power) / goal**power
+        if needed > _OUT_OF_REACH * self._limit:
+            raise InputError(
+                f"adapt: {self._settings.adapt:g} cannot be met. It would take about {needed:.0e} "
+                f"cells, and the limit is {self._limit:,}. Give a larger value, or give max_cells "
+                "for the best mesh of that size."
+            )
+
     def _for_initial(self, attempt: Attempt) -> Mesh | None:
         """A finer mesh, if this is the first step and the initial value needs one."""
         mesh, tolerance = self.system.D.mesh, self._settings.adapt or 0.0
@@ -133,13 +174,9 @@ class Remeshing(Controller):
     def _better_mesh(self, attempt: Attempt) -> Mesh | None:
         """None if the present one will do, or has to."""
         assert attempt.estimate is not None
-        budget = Budget.of(attempt, self._settings)
+        goal = self._goal(attempt)
         in_time = self._settings.end is not None
         is_due = in_time and not self._tries and attempt.state.index % _LOOK_EVERY == 0
-        # Where the shortest step cannot meet its share, there is no gain in doing better in space.
-        unavoidable = budget.time / AFTER_TRANSFER**2 if self._settings.adapts_steps else 0.0
-        allowed = max(budget.for_space, unavoidable)
-        goal = allowed / budget.space if budget.space else 1 / _TOO_FINE**2
         if goal >= 1:
             is_brief = attempt.state.dt < _BRIEF * (self._settings.end or 0.0)
             is_starting = is_brief and self._settings.adapts_steps
@@ -222,6 +259,7 @@ class Remeshing(Controller):
         if self._warned:
             return
         self._warned = True
+        self.pace.most_steps = _MOST_STEPS_IN_VAIN
         assert attempt.estimate is not None
         mesh = self.system.D.mesh
         when = f" at t = {attempt.state.t:g}" if self._settings.end else ""

@@ -12,6 +12,7 @@ from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.problem.timeline import Timeline
 from pvi_dolfinx.scheme.controllers.base import Controller
+from pvi_dolfinx.scheme.controllers.pace import Pace
 from pvi_dolfinx.scheme.state import State
 from pvi_dolfinx.scheme.stepper import Attempt, Plan, Stepper
 
@@ -45,6 +46,8 @@ class Verdict(NamedTuple):
 class StepSize(Controller):
     """The local error is a known multiple of the distance from u to its extrapolation."""
 
+    _OPTION = "tolerance"  # what messages call it
+
     def __init__(
         self,
         stepper: Stepper,
@@ -52,7 +55,9 @@ class StepSize(Controller):
         order: int,
         end: float,
         timelines: Collection[Timeline],
+        pace: Pace,
     ) -> None:
+        self._pace = pace
         self._stepper = stepper
         self._tolerance = tolerance
         self._order = order
@@ -86,10 +91,11 @@ class StepSize(Controller):
         start, state = attempt.plan.start, attempt.state
         dt = state.t - start.t
         error, power, scale = self._judged(attempt)
-        factor = _SAFETY * max(error, 1e-10) ** (-1 / power)
-        factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR[self._order])
+        exact_factor = max(error, 1e-10) ** (-1 / power)  # on dt, to just meet the tolerance
+        factor = min(max(_SAFETY * exact_factor, _LEAST_FACTOR), _MOST_FACTOR[self._order])
         if error > 1 and not self._is_shortest(dt):
             return attempt.rejected(replace(start, proposal=self._clipped(factor * dt)))
+        self._check_pace(start, state, exact_factor, power)
         if _SAFETY <= factor < _WORTH_A_MATRIX:
             factor = 1.0
         return replace(
@@ -102,6 +108,15 @@ class StepSize(Controller):
         degree = min(self._order, len(start.times) - 1)
         error = _local_error(start, state, degree) / (scale or 1.0) / self._tolerance
         return Verdict(error, degree + 1, scale)
+
+    def _check_pace(self, start: State, state: State, factor: float, power: int) -> None:
+        """Tell `Pace` of the step that would just meet the tolerance, which is factor · dt."""
+        needed = factor * (state.t - start.t) / self._end
+        size = _norm(state, state.values[0]) or 1.0
+        change = factor * _norm(state, state.values[0] - start.values[0]) / size
+        # From rest, u is too small to measure against. The tolerance then implies the change.
+        change = min(change, self._tolerance ** (1 / power))
+        self._pace.check(self._OPTION, state.t, needed, change)
 
     def _is_shortest(self, dt: float) -> bool:
         return dt <= _STRETCH**2 * self._shortest
