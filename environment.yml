@@ -6,6 +6,7 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=*real*
+  - libblas=*=*openblas  # with the BLAS that conda chose, Heston's problem took three times as long
   - mpich
   - c-compiler
   - cffi
