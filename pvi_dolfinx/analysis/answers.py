@@ -103,9 +103,9 @@ def integrand(problem: ObstacleProblem, formula: Any) -> Field:
     """What `integrate` is given, parsed."""
     if isinstance(formula, Field):
         return formula
-    words = re.findall(r"\w+", formula.lower()) if isinstance(formula, str) else []
+    words = re.findall(r"\w+", formula) if isinstance(formula, str) else []
     for name in problem.define:
-        if name.lower() in {"u", "ux", "uy", "uz"}.intersection(words):
+        if name in words and name.lower() in ("u", "ux", "uy", "uz"):
             warnings.warn(
                 f"integrate: {name} is the problem's own definition here, not the computed "
                 "solution. To integrate that, give the definition another name.",

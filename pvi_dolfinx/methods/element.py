@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.compiler import doubles, ints
+from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import (
     Points,
     blocks,
@@ -19,7 +20,7 @@ from pvi_dolfinx.mesh.points import (
 )
 from pvi_dolfinx.methods.base import GradientDiscretisation, gradient_kernels, rows
 from pvi_dolfinx.parallel import Layout
-from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.stack import basix, dolfinx
 
 _ROUND_OFF = 2e-15  # in Basix's tables, which are off by a few units in the last place
 _LONGEST_RULE = 1024  # points in a cell; a longer rule is merely tabulated again for each
@@ -29,8 +30,9 @@ class FiniteElement(GradientDiscretisation):
     """Π_D u is the finite element function, and ∇_D u its gradient in each cell.
 
     Attributes:
-        element: The family and degree, as `dolfinx.fem.functionspace` takes them. The degrees of
-            freedom must be point values.
+        element: The family and degree, as `dolfinx.fem.functionspace` takes them. The element must
+            be scalar, hold the linear functions, and have point values that cells share for its
+            degrees of freedom.
         needs_simplices: Whether quadrilaterals and hexahedra must be cut up first.
     """
 
@@ -41,7 +43,7 @@ class FiniteElement(GradientDiscretisation):
         super().__init__(mesh)
         if self.needs_simplices:
             self.mesh = self.mesh.simplicial()
-        self.space = self.make_space()
+        self.space = self._checked_space()
         index_map = self.space.dofmap.index_map
         host_count = len(self.mesh.parents)
         self.layout = Layout(self.mesh.comm, index_map.size_local, index_map.ghosts)
@@ -66,6 +68,34 @@ class FiniteElement(GradientDiscretisation):
 
     def make_space(self) -> dolfinx.fem.FunctionSpace:
         return dolfinx.fem.functionspace(self.mesh.dolfinx, self.element)
+
+    def _checked_space(self) -> dolfinx.fem.FunctionSpace:
+        """Return `make_space()`, unless the gradient scheme would be wrong on that space."""
+        try:
+            space = self.make_space()
+            basis = space.element.basix_element
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+            fault = f"DOLFINx makes no single element of it on this mesh ({error})"
+        else:
+            # A subclass with its own gradient may account for the jumps between cells.
+            ignores_jumps = type(self).gradient is FiniteElement.gradient
+            faults = {
+                "it is not scalar": len(space.value_shape) > 0,
+                "its degrees of freedom are not point values": not basis.interpolation_is_identity,
+                "it does not hold the linear functions": basis.embedded_subdegree < 1,
+                "it is discontinuous, so nothing couples the cells": (
+                    basis.discontinuous and ignores_jumps
+                ),
+                "it is not one polynomial on each cell": (
+                    basis.polyset_type != basix.PolysetType.standard
+                ),
+            }
+            if not (fault := next((text for text, holds in faults.items() if holds), "")):
+                return space
+        raise InputError(
+            f"{type(self).__name__}.element: {getattr(self, 'element', None)!r} will not do, as "
+            f'{fault}. Give one such as ("Lagrange", 2), or derive from GradientDiscretisation.'
+        )
 
     def value(self, points: Points) -> sp.csr_array:
         X = _period(points.pull_back())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, NoReturn
 
-from pvi_dolfinx.exceptions import InputError, naming, unknown
+from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
 from pvi_dolfinx.problem.expression import (
     CHAIN,
     OPERATIONS,
@@ -58,6 +59,7 @@ class _Token(NamedTuple):
 def parse(text: str, names: Mapping[str, Node] = BUILT_IN) -> Node:
     """The graph of a formula in the given names. A name may be in another letter case.
 
+    That draws a warning, unless the name is built in.
     `u`, `ux`, `uy` and `uz` are the unknown and its gradient, unless `names` hides them.
     """
     return _Parser(text, names).formula()
@@ -146,6 +148,15 @@ def _spelling(word: str, names: Mapping[str, object]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def _warn_of_case(written: str, name: str) -> None:
+    """Formulas often mean two things by u and U, or by r and R."""
+    message = f"'{written}' in a formula is taken for '{name}', which differs only in case."
+    remedy = f"Write {name} if that is meant, or else define {written} too."
+    if written in STATE:
+        remedy = f"It is not the unknown {written}. Write {name}, or give {name} another name."
+    warnings.warn(f"{message} {remedy}", PviWarning, stacklevel=2)
+
+
 class _Parser:
     """Precedence climbing, with Python's precedence."""
 
@@ -207,6 +218,8 @@ class _Parser:
             self.fail(token, "'T' is ambiguous. Write t for the time, or give T in [define].")
         if name is None:
             self.fail(token, str(unknown("name", token.text, self.names)))
+        if name != token.text and name not in BUILT_IN:
+            _warn_of_case(token.text, name)
         node = self.names[name]
         if isinstance(node.op, Lookup) and not node.args:
             return self.lookup(token, node.op)

@@ -28,6 +28,7 @@ _BACKGROUND_CELLS = 256  # on each rank, whose median is the background
 _FINE_DEGREE = {1: 30, 2: 14, 3: 7}  # by dimension: 16 to 42 points on each cone
 _MISSED = 0.25  # of ∫|f|: the least that a narrow peak must hold, more than a mild singularity
 _NARROW = 0.1  # of a cell: the most in which a narrow peak has over a tenth of its height
+_ROUND_OFF = 1e-5  # of the background: a lower peak may be the noise of single precision
 
 
 def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
@@ -148,7 +149,8 @@ def _in_samples(datum: Datum, mesh: Mesh, cells: Array, t: float, sign: float) -
     tops = greatest(fine)
     in_peak = fine > _NARROW * tops[owners, None]
     support = integrals(in_peak, weights)
-    unseen = (tops > NOTABLE * np.ptp(some)) & (support < _NARROW * np.bincount(owners, measures))
+    least_height = max(NOTABLE * np.ptp(some), _ROUND_OFF * abs(background))
+    unseen = (tops > least_height) & (support < _NARROW * np.bincount(owners, measures))
     if sign:
         unseen &= greatest(on_cones(np.eye(mesh.dim + 1)[:-1])[1]) < tops / 2
     else:

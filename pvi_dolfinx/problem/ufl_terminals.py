@@ -19,6 +19,7 @@ from pvi_dolfinx.stack import basix, dolfinx
 
 _NEWTON_STEPS = 20  # a sound cell needs about five
 _NEWTON_TOLERANCE = 1e-12  # in the reference cell
+_AT_NODE = 1e-12  # a basis function this near to 0 or 1 differs from that by round-off
 _PADDING = 1e-6  # of a mesh's size: how far beyond its cells a point may lie
 _NUDGE = {4: 1e-3, 8: 1e-6}  # of the way to a point's own x_K, by the bytes of a mesh's floats
 
@@ -115,6 +116,8 @@ class CellPoints:
         """Σₐ cₐ ∇ᵏφₐ(X), given the coefficients c of shape (n, functions, block)."""
         tdim = self.mesh.topology.dim
         table = element.tabulate(order, np.ascontiguousarray(self.reference, element.dtype))
+        if order == 0:  # so that a huge value at one node does not leak into the next
+            table = np.where(abs(table - table.round()) < _AT_NODE, table.round(), table)
         rows = [basix.index(*map(axes.count, range(tdim))) for axes in np.ndindex(*[tdim] * order)]
         values = np.einsum("nab,knav->nbvk", dofs, table[rows])
         return values.reshape(len(dofs), -1, *[tdim] * order)

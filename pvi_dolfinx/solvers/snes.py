@@ -137,6 +137,8 @@ class Snes:
             work = work.plus(Work(newton_iterations=spent.newton_iterations))
         if self.snes.reason < 0:
             raise newton.failure(self._verdict())
+        if self.snes.its:
+            self._options.warn_of_unused(first.linearised.operator.comm)
         return iterate, work.plus(newton.work)
 
     @property
