@@ -127,6 +127,7 @@ class Equation:
         # Where Λ vanishes on a boundary with no Dirichlet data, a flux must be exact there.
         midway = (settings.end or 0) / 2
         fades = fades_at(boundaries.faces, ~boundaries.fixed_faces, diffusion, midway)
+        fades |= D.coordinate_system.power > 0 and D.mesh.dim > 1  # r Λ vanishes on the axis.
         corrections = D.flux_corrections(diffusion) if fades or not problem.divergence_form else []
         forms = [make_form(varies(diffusion)) for make_form in corrections]
         return [Stiffness(D, term, place), *(FluxCorrection(D, term, place, f) for f in forms)]
