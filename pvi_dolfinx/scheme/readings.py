@@ -24,7 +24,7 @@ _AT_ONCE = 0.5  # of a step's change that a jump must make up, not to be a front
 _MOST_JUMPS = 16  # sought in one step
 _FIRST_INSTANT = 1e-30  # of the step: a jump before this is at t = 0, where floats never run out
 
-Role = Literal["load", "bound", "other"]
+Role = Literal["load", "coefficient", "bound", "dirichlet"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Reading:
 
     field: Field
     points: Points
-    role: Role = "other"
+    role: Role
     state: State | None = None
 
     def __call__(self, t: float) -> Array:

@@ -240,7 +240,7 @@ def _warn_of_idle(settings: dict[str, Any], given: dict[str, Any], steady: bool)
     # A file's setting for one scheme is no fault where an argument chooses the other.
     overruled = "time_scheme" in given and "time_points" not in given
     if settings.get("time_scheme") == "bdf2" and "time_points" in settings and not overruled:
-        _ignored("time_points", "BDF2 takes the source at the new time")
+        _ignored("time_points", "BDF2 takes the data at the new time")
     if "max_cells" in settings and "adapt" not in settings:
         _ignored("max_cells", "without adapt, the mesh stays as it is")
     if "checkpoint_every" in settings and "checkpoint" not in settings:
@@ -253,6 +253,7 @@ def _warn_of_idle_data(problem: ObstacleProblem, settings: dict[str, Any], stead
     if steady and problem.capacity is not None:
         _ignored("capacity", "with no final_time, the problem is steady")
     data = [*problem.fields.values(), *(well.strength for well in problem.wells)]
+    data += [field for term in problem.own_terms for field in term.data.values()]
     data += [field for condition in problem.conditions for field in condition.fields.values()]
     if steady and (timed := dict.fromkeys(field.name for field in data if field.datum.timed)):
         warnings.warn(

@@ -150,13 +150,13 @@ class System:
         read = set()
         for integral in self.equation.integrals:
             points = integral.place.watched
-            role: Role = "other" if integral.term.operands else "load"
+            role: Role = "coefficient" if integral.term.operands else "load"
             for field in integral.fields:
                 if field not in read or not integral.place.in_cells:
                     read.add(field)
                     yield Reading(field, points, role, self._typical_state(field, points))
         for field, nodes in self.constraints.data:
-            yield Reading(field, nodes.points(field))
+            yield Reading(field, nodes.points(field), "dirichlet")
         for field, nodes in self.convex_set.data:
             yield Reading(field, nodes.points(field), "bound")
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.callbacks import user_code
-from pvi_dolfinx.exceptions import InputError, PviWarning, place
+from pvi_dolfinx.exceptions import InputError, PviWarning, naming, place
 from pvi_dolfinx.methods.base import Nodes
 from pvi_dolfinx.parallel import collective, total
+from pvi_dolfinx.problem.datum import State as PointState
 from pvi_dolfinx.problem.events import Change
 from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.sampling import read_tolerantly
 from pvi_dolfinx.scheme.contact import sides_within
 from pvi_dolfinx.scheme.controllers.base import Controller
 from pvi_dolfinx.scheme.located import values_at
@@ -77,6 +80,8 @@ class Events(Controller):
         lower, upper, *_ = self._system.convex_set.bounds(state.t)
         u = np.where(constraints.is_fixed, state.values[0], constraints.admissible(u))
         u = np.clip(u, lower, upper)
+        with naming(change.name):
+            self._system.refuse_outside_domains(u, state.t, u != state.values[0])
         sides = np.where(u == state.values[0], state.sides, sides_within(u, lower, upper, 0.0))
         return replace(state.restarted(u), sides=sides)
 
@@ -103,7 +108,8 @@ class Events(Controller):
         if value.uses_gradient:
             gradients = (D.gradient(D.with_pieces(points)) @ u).reshape(-1, D.mesh.dim)
         old = D.values_at_nodes(u)[unknowns]
-        changes = value.at(points, t, old, gradients) - old
+        limits = partial(self._system.convex_set.limits, points, t)
+        changes = read_tolerantly(value, points, t, PointState(old, gradients), limits) - old
         # The mean of the changes, so that what is left alone stays the same to the last bit.
         return u + D.from_values_at_nodes(D.layout.mean(unknowns, changes))
 

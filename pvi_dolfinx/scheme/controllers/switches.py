@@ -26,8 +26,9 @@ _MOST_FLOATS = 64  # tried within a switch, for a bound that holds at one instan
 class Switches(Controller):
     """A switch is a pair of floats, just before and just after a jump.
 
-    Implicit Euler on given levels stays the paper's scheme, with loads averaged between their
-    switches, unless a step would leap over a whole pulse of another datum.
+    Implicit Euler on given levels stays the paper's scheme, with data averaged between their
+    switches. It lands on a switch in two cases only: if a step would leap over a whole pulse of a
+    datum that is no load, and if a bound jumps while the terms that press on it change too.
 
     Args:
         system: The system.
@@ -41,6 +42,7 @@ class Switches(Controller):
         self._system = system
         self._controlled = settings.controls_steps
         self._always_lands = self._controlled or settings.order > 1
+        self._terms_change = any(reading.role in ("load", "coefficient") for reading in timelines)
         self._same = SAME_TIME * (settings.end or 0.0)
         self._known = {r: line.switches for r, line in timelines.items() if len(line.switches)}
         # A front in a formula does Euler's steps no harm, and to search for it would slow them.
@@ -63,7 +65,8 @@ class Switches(Controller):
         before, after = switches.T
         at_start = before <= now + same
         inside = ~at_start & (after < plan.t - same)
-        if not self._always_lands and not any(_holds_pulse(*item) for item in found.items()):
+        lands = self._always_lands or any(_holds_pulse(*item) for item in found.items())
+        if not lands and not (self._terms_change and any(r.role == "bound" for r in found)):
             return replace(plan, cuts=np.unique(after[inside]))
         if at_start.any():
             start, impulse = self._system.jumped(plan.start, [after[at_start].max()])
@@ -111,7 +114,7 @@ class Switches(Controller):
 
 
 def _holds_pulse(reading: Reading, switches: Array) -> bool:
-    """Whether a datum that is not averaged has a value that lasts only between these switches."""
+    """Whether a datum that is no load has a value that lasts only between these switches."""
     return reading.role != "load" and (len(switches) > 1 or _is_instant(reading, switches[0]))
 
 
