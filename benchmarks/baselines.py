@@ -12,14 +12,14 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.scheme import state as formulas
-from pvi_dolfinx.scheme.gradient_step import GradientStep
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.solvers.complementarity import Complementarity
+from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.problem import GradientStep
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity
 from pvi_dolfinx.solvers.stopping import RTOL
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
+from pvi_dolfinx.stepping import state as formulas
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.support.arrays import Array
 
 Steps = Generator[tuple[Array, int], None, None]
 

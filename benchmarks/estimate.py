@@ -6,8 +6,8 @@ import numpy as np
 from timing import report
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.arrays import Array, dot
 from pvi_dolfinx.methods.forms import applied, gradient_values
+from pvi_dolfinx.support.arrays import Array, dot
 
 BALL = pvi.load_problem("ball")
 CIRCLE = pvi.load_problem("oscillating-circle")

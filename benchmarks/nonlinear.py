@@ -14,9 +14,9 @@ from baselines import LINEAR, refined
 from timing import AGREEMENT, report
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
+from pvi_dolfinx.support.arrays import Array
 
 DEMOS = Path(__file__).parents[1] / "demos"
 CELLS = 512  # on a side: 2.6e5 nodes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from baselines import Steps
 
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.support.arrays import Array
 
 AGREEMENT = 1e-6  # relative; the solvers' tolerances times the condition number stay below it
 ROWS: list[tuple[str, str, str]] = []  # what has been reported

@@ -15,7 +15,7 @@ from timing import AGREEMENT, report, seconds_of
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS, forms
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 
 CONE = "max(0, 0.5 - sqrt(x^2 + y^2))"
 EASY = pvi.ObstacleProblem(

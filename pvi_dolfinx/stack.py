@@ -8,8 +8,8 @@ import sys
 
 import numpy as np
 
-from pvi_dolfinx import signals
 from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.support import signals
 
 __all__ = ["MPI", "PETSc", "basix", "dolfinx", "ufl"]
 

@@ -5,9 +5,9 @@ import pytest
 from cases import every_method, moving_ball
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx import arrays
 from pvi_dolfinx.mesh import points
 from pvi_dolfinx.methods import METHODS
+from pvi_dolfinx.support import arrays
 
 
 @every_method

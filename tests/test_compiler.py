@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx import compiler
 from pvi_dolfinx.cli import doctor
+from pvi_dolfinx.support import compiler
 
 HEADER, SOURCE = "int twice(int n);", "int twice(int n) { return 2 * n; }"
 

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.analysis.norms import DEGREE, cell_means, shown_function
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.points import Points, host_quadrature
 from pvi_dolfinx.methods.forms import applied, gradient_values
-from pvi_dolfinx.parallel import total
-from pvi_dolfinx.problem.datum import State
-from pvi_dolfinx.problem.definition import ObstacleProblem
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.problem.data.datum import State
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.sampling import read_tolerantly
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
-from pvi_dolfinx.problem.sampling import read_tolerantly
-from pvi_dolfinx.scheme.step import Step, check_step
 from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import total
 
 
 def gradient(step: Step) -> dolfinx.fem.Function:

@@ -14,14 +14,14 @@ import numpy as np
 
 from pvi_dolfinx.analysis.patches import Patch, Surroundings
 from pvi_dolfinx.analysis.polynomials import exponents, fit, least_squares, monomials, patch_sizes
-from pvi_dolfinx.arrays import Array, length
 from pvi_dolfinx.mesh.points import cell_centres, simplex_measures
 from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
-from pvi_dolfinx.parallel import Layout, largest, reduce, total
-from pvi_dolfinx.problem.field import StateError
-from pvi_dolfinx.scheme.obstacles import vertex_layout
-from pvi_dolfinx.scheme.step import Step, check_step
+from pvi_dolfinx.models.gradient.obstacles import vertex_layout
+from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.problem.data.field import StateError
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array, length
+from pvi_dolfinx.support.parallel import Layout, largest, reduce, total
 
 _HALF = 0.5 - 1e-9  # a vertex that is half in contact counts as in contact
 _FAINT = 1e-9  # of the greatest Λ: what counts as none

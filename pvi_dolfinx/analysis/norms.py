@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
 from pvi_dolfinx.methods.forms import Reconstruction, gradient_values
-from pvi_dolfinx.parallel import largest, reduce, total
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.scheme.step import Step, check_step
+from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import largest, reduce, total
 
 DEGREE = 5  # of the quadrature for errors
 _ROUND_OFF = 1e-12  # of the size of u: an exact solution this near an obstacle is on it

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.assembly.patterns import pattern_of, unmarked
-from pvi_dolfinx.compiler import Library, ints, load_files
 from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.methods.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.parallel import collective, offsets
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.compiler import Library, ints, load_files
+from pvi_dolfinx.support.parallel import collective, offsets
 
 _RINGS = {1: 16, 2: 16, 3: 8}  # by dimension: room for a patch that grows to one side only
 _BLOCK = 2**17  # members of the patches that are fitted at a time, which bounds temporaries

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pvi_dolfinx.analysis.patches import Patch
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.support.arrays import Array
 
 _FEWEST_SAMPLES = 1.5  # for each coefficient, so that the misfit means something
 _DOUBLINGS = 4  # of the samples, that are tried on any mesh

@@ -6,16 +6,16 @@ import numpy as np
 import numpy.typing as npt
 
 from pvi_dolfinx.analysis.recovery import recover
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, count
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import rows
 from pvi_dolfinx.methods.forms import scaled
-from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.scheme.faces import in_plane
-from pvi_dolfinx.scheme.located import Located, coordinates
-from pvi_dolfinx.scheme.memo import stamp
-from pvi_dolfinx.scheme.step import Step, check_step
+from pvi_dolfinx.methods.locate import Located, coordinates
+from pvi_dolfinx.models.conditions.faces import in_plane
+from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.memo import stamp
+from pvi_dolfinx.support.parallel import reduce
 
 _MOST_SAMPLES = 10**7  # of a line, whose points then take 240 MB
 

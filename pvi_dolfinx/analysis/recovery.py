@@ -9,11 +9,11 @@ import numpy as np
 
 from pvi_dolfinx.analysis.patches import Patch, Surroundings
 from pvi_dolfinx.analysis.polynomials import Polynomials, best_fit, patch_sizes
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviWarning, place
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import reduce
 
 _JUMP = 1e-2  # of the diffusion between two cells: more is a change of material
 _JUST_INSIDE = 1e-5  # of the way to a cell's centre: where a datum has the value of that side

@@ -21,20 +21,20 @@ from pvi_dolfinx.analysis.norms import (
     function_distance,
     gradient_distance,
 )
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
-from pvi_dolfinx.problem.definition import ObstacleProblem
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.scheme.driver import make_solver
-from pvi_dolfinx.scheme.march import check_arguments, march
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.state import steady
-from pvi_dolfinx.scheme.step import Step
-from pvi_dolfinx.scheme.system import System
-from pvi_dolfinx.scheme.terms.equation import method_for
+from pvi_dolfinx.models.gradient.equation import method_for
+from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.runs.driver import make_solver
+from pvi_dolfinx.runs.march import check_arguments, march
 from pvi_dolfinx.solvers.stopping import STEADY_RTOL, StoppingTest
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import steady
+from pvi_dolfinx.support.arrays import Array
 
 __all__ = ["C_D", "I_D0", "S_D", "W_D", "e_DP", "indicators", "obstacle_error", "theorem_norms"]
 

@@ -11,7 +11,7 @@ from importlib import import_module
 from pvi_dolfinx.cli.arguments import parse
 from pvi_dolfinx.cli.terminal import exit_if_unread, note
 from pvi_dolfinx.exceptions import InputError, PviError, PviWarning
-from pvi_dolfinx.signals import exit_on, exit_status, handling, world
+from pvi_dolfinx.support.signals import exit_on, exit_status, handling, world
 
 _FAILED = 1
 _BAD_INPUT = 2

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 
-from pvi_dolfinx import __version__, compiler
+from pvi_dolfinx import __version__
 from pvi_dolfinx.cli.terminal import leading, listing, show
 from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.support import compiler
 
 
 def run(args: Namespace) -> int:

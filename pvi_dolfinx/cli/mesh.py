@@ -7,14 +7,14 @@ from typing import Any
 
 from pvi_dolfinx.cli.terminal import listing, show
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
-from pvi_dolfinx.mesh import writers
 from pvi_dolfinx.mesh.families.names import parse_counts
+from pvi_dolfinx.mesh.formats import writers
 from pvi_dolfinx.mesh.load import load_mesh, read_whole
 from pvi_dolfinx.mesh.statistics import statistics
+from pvi_dolfinx.output.figures.pictures import STILLS, plot
 from pvi_dolfinx.output.paths import check_apart, writable
-from pvi_dolfinx.output.pictures import STILLS, plot
-from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.parallel import on_root
 
 _USUAL_DIM = 2  # the default of --dim, with which a family takes the dimension of its counts
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from pvi_dolfinx.cli.terminal import note, show
-from pvi_dolfinx.runs.paper import Reproduction
+from pvi_dolfinx.runs.studies.paper import Reproduction
 
 
 def run(args: Namespace) -> None:

@@ -17,15 +17,15 @@ from pvi_dolfinx.cli.arguments import by_name, march_options
 from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.methods import GradientDiscretisation, method_named
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.output.figures.pictures import STILLS, FreeBoundaryPlot, plot
 from pvi_dolfinx.output.paths import writable
-from pvi_dolfinx.output.pictures import STILLS, FreeBoundaryPlot, plot
-from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.recorder import check_files
 from pvi_dolfinx.runs.solve import Solution, reported_estimate, run_to_end
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stepping.settings import Settings
 
 
 def run(args: Namespace) -> None:

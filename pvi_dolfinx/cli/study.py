@@ -5,10 +5,10 @@ from argparse import Namespace
 from pvi_dolfinx.cli.arguments import by_name, march_options
 from pvi_dolfinx.cli.terminal import note, show
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.problem.definition import ObstacleProblem
 from pvi_dolfinx.problem.files import load_problem
-from pvi_dolfinx.runs.study import study
-from pvi_dolfinx.runs.study_results import Row
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.runs.studies.results import Row
+from pvi_dolfinx.runs.studies.study import study
 
 
 def run(args: Namespace) -> int:

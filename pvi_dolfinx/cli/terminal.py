@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.signals import exit_on, world
+from pvi_dolfinx.support.signals import exit_on, world
 
 Report = Callable[[float, str], None]  # takes the share that is done, and a status
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.support.arrays import Array
 
 Location = Literal["cell", "vertex"]
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.annotations import Periodicity
-from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.families.grading import SIDES
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
+from pvi_dolfinx.support.arrays import Array
 
 # How far a mesh may miss its box, in sides: the polygon of a disc does, and float32 coordinates do.
 _ROUGHLY = 1e-2

@@ -13,23 +13,24 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh import families, readers
+from pvi_dolfinx.mesh import families
+from pvi_dolfinx.mesh import formats as readers
 from pvi_dolfinx.mesh.boxes import as_box, check_box, fitted, with_sides
 from pvi_dolfinx.mesh.building.cracks import Cracks, as_cracks
 from pvi_dolfinx.mesh.building.plain import from_cells
-from pvi_dolfinx.mesh.distributed import Mesh, Tag, host
 from pvi_dolfinx.mesh.distribution.convert import from_dolfinx
 from pvi_dolfinx.mesh.distribution.meshtags import Tags
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.families.grading import box_axes
 from pvi_dolfinx.mesh.families.grids import GRIDS, grid
 from pvi_dolfinx.mesh.families.names import doubled, parse_counts, parse_family
+from pvi_dolfinx.mesh.mesh import Mesh, Tag, host
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.parallel import lasting, on_root
 from pvi_dolfinx.stack import MPI, dolfinx
-from pvi_dolfinx.text import files_read
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import lasting, on_root
+from pvi_dolfinx.support.text import files_read
 
 __all__ = ["as_box", "doubled", "load_mesh", "mesh_from_arrays", "parse_family", "read_whole"]
 

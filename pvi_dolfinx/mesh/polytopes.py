@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
-from pvi_dolfinx.compiler import Library, doubles, ints, load_for_dimension, longs
 from pvi_dolfinx.mesh.annotations import NamedArray, Periodicity, PointGroup
+from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
+from pvi_dolfinx.support.compiler import Library, doubles, ints, load_for_dimension, longs
 
 Tag = str | int
 # What round-off may move a vertex out of its face's plane: a part of its distance from the face's

@@ -4,10 +4,10 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, host_corners
 from pvi_dolfinx.stack import basix
+from pvi_dolfinx.support.arrays import Array
 
 
 def corner_points(mesh: Mesh, hosts: Array) -> Points:

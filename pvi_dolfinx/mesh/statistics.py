@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.polytopes import Labelled
-from pvi_dolfinx.parallel import largest, total
+from pvi_dolfinx.support.parallel import largest, total
 
 
 def statistics(mesh: Mesh) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, blockwise, dot, inverse
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, cone_pieces
+from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot, inverse
 
 _FLAT = 1e-6  # of a face's or cell's greatest spread: a direction with less is not fitted
 

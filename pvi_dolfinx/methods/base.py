@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.assembly import patterns
-from pvi_dolfinx.compiler import Library, doubles, ints, load_for_dimension
-from pvi_dolfinx.mesh.distributed import Mesh
 from pvi_dolfinx.mesh.load import load_mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, host_quadrature, host_rule
+from pvi_dolfinx.methods.assembly import patterns
 from pvi_dolfinx.methods.coordinates import CARTESIAN, Coordinates
-from pvi_dolfinx.parallel import Layout
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.compiler import Library, doubles, ints, load_for_dimension
+from pvi_dolfinx.support.parallel import Layout
 
 if TYPE_CHECKING:
     from pvi_dolfinx.methods.forms import Correction

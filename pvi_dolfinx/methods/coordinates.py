@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, unknown
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Quadrature
+from pvi_dolfinx.support.arrays import Array
 
 _ROUND_OFF = 1e-12  # of the mesh's extent: a radius such as cos(π/2) is meant to be zero
 

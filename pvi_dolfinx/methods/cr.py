@@ -6,13 +6,13 @@ from math import factorial
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points, Quadrature, host_quadrature, simplex_rule
 from pvi_dolfinx.methods.base import rows
 from pvi_dolfinx.methods.element import FiniteElement
 from pvi_dolfinx.methods.forms import Correction, Form
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.arrays import Array
 
 _JUST_INSIDE = 1e-9  # of the way from a face to its cell's centre, where Λ has that side's value
 

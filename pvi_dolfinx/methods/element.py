@@ -7,8 +7,6 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.compiler import doubles, ints
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import (
     Points,
@@ -19,8 +17,10 @@ from pvi_dolfinx.mesh.points import (
     tabulate,
 )
 from pvi_dolfinx.methods.base import GradientDiscretisation, gradient_kernels, rows
-from pvi_dolfinx.parallel import Layout
 from pvi_dolfinx.stack import basix, dolfinx
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.compiler import doubles, ints
+from pvi_dolfinx.support.parallel import Layout
 
 _ROUND_OFF = 2e-15  # in Basix's tables, which are off by a few units in the last place
 _LONGEST_RULE = 1024  # points in a cell; a longer rule is merely tabulated again for each

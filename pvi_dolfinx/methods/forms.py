@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, Ragged
-from pvi_dolfinx.assembly.elements import Elements, Pairing, summed
-from pvi_dolfinx.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.mesh.points import Points, Quadrature
+from pvi_dolfinx.methods.assembly.elements import Elements, Pairing, summed
+from pvi_dolfinx.methods.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 DATA_DEGREE = 2  # of the rule for data that are not constant on cells
 Reconstruction = Callable[[Points], sp.csr_array]

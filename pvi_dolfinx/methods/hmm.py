@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, dot, first_uses, length
-from pvi_dolfinx.compiler import doubles, ints, longs
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, blocks, cone_quadrature, face_quadrature
 from pvi_dolfinx.mesh.polytopes import c_rows
 from pvi_dolfinx.methods.base import (
@@ -23,9 +21,11 @@ from pvi_dolfinx.methods.base import (
     rows,
 )
 from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, load, stiffness_form
-from pvi_dolfinx.parallel import Layout, number, offsets
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.arrays import Array, dot, first_uses, length
+from pvi_dolfinx.support.compiler import doubles, ints, longs
+from pvi_dolfinx.support.parallel import Layout, number, offsets
 
 _OBLIQUE = 1e-8  # the sine of an angle that rounding errors do not explain
 _JUST_INSIDE = 1e-9  # of the way to x_K: where a formula that jumps at σ has the value of this side

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, Rule, host_quadrature, host_rule
 from pvi_dolfinx.methods.base import rows
 from pvi_dolfinx.methods.p1 import P1

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.points import Points, Quadrature
 from pvi_dolfinx.methods.base import Nodes
 from pvi_dolfinx.methods.element import FiniteElement
-from pvi_dolfinx.problem.field import NO_BOUND, Field
+from pvi_dolfinx.problem.data.field import NO_BOUND, Field
 from pvi_dolfinx.stack import basix, dolfinx
+from pvi_dolfinx.support.arrays import Array
 
 _LOAD_DEGREE = 4  # integrates a quadratic source against the basis exactly
 _SAMPLES = np.linspace(0, 1, 5)  # along an edge: the fewest that tell a kink from a curve

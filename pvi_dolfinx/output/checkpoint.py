@@ -17,15 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, naming
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.output.writing import replacing, writing
-from pvi_dolfinx.parallel import collective, on_root, reduce, total
-from pvi_dolfinx.scheme.errors import ErrorSums, RunEstimate
-from pvi_dolfinx.scheme.state import State
+from pvi_dolfinx.stepping.estimates import ErrorSums, RunEstimate
+from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import collective, on_root, reduce, total
 
 FORMAT, VERSION = "pvi_dolfinx checkpoint", 2
 _NEAR = 1e-12  # of the largest coordinate

@@ -10,10 +10,10 @@ import numpy as np
 import numpy.typing as npt
 
 from pvi_dolfinx.analysis.probes import Probes
-from pvi_dolfinx.arrays import Array
+from pvi_dolfinx.models.step import Statistics, Step
 from pvi_dolfinx.output.writing import append, csv_text, write_whole
-from pvi_dolfinx.parallel import on_root, reduce, total
-from pvi_dolfinx.scheme.step import Statistics, Step
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import on_root, reduce, total
 
 _OF_STEPS = ("t", "dt", "integral", "contact_measure", "boundary_contact_measure", "reaction")
 

@@ -8,14 +8,14 @@ from collections.abc import Collection, Hashable, Iterable
 from pathlib import Path
 
 from pvi_dolfinx.exceptions import InputError, naming, unknown
-from pvi_dolfinx.mesh.distributed import Mesh
+from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.claims import claim
 from pvi_dolfinx.output.writing import draft_of, writing
-from pvi_dolfinx.parallel import on_root
-from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.text import read_text
+from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.text import read_text
 
 PathLike = str | os.PathLike[str]
 

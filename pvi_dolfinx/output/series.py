@@ -6,15 +6,15 @@ from typing import Self
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.output.fields import Fields
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.output.figures.pictures import Animation
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
-from pvi_dolfinx.output.pictures import Animation
-from pvi_dolfinx.output.quadratic import QuadraticFields
-from pvi_dolfinx.output.vtu import Pvd, Vtu
-from pvi_dolfinx.output.vtx import Vtx
-from pvi_dolfinx.output.xdmf import Xdmf
-from pvi_dolfinx.scheme.state import State
-from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.output.writers.fields import Fields
+from pvi_dolfinx.output.writers.quadratic import QuadraticFields
+from pvi_dolfinx.output.writers.vtu import Pvd, Vtu
+from pvi_dolfinx.output.writers.vtx import Vtx
+from pvi_dolfinx.output.writers.xdmf import Xdmf
+from pvi_dolfinx.stepping.state import State
 
 SUFFIXES = (".pvd", ".xdmf", ".bp", ".vtu", ".gif")
 

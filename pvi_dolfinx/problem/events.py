@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.problem.expression import Node
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.formulas.expression import Node
+from pvi_dolfinx.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,14 @@ from typing import Any
 from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
 from pvi_dolfinx.mesh.families.grading import SIDES
 from pvi_dolfinx.mesh.load import parse_family
-from pvi_dolfinx.parallel import on_root
 from pvi_dolfinx.problem.builtin import built_in
-from pvi_dolfinx.problem.definition import ObstacleProblem
-from pvi_dolfinx.problem.expression import Node
-from pvi_dolfinx.problem.formula import PASTED, parse
+from pvi_dolfinx.problem.formulas.expression import Node
+from pvi_dolfinx.problem.formulas.parser import PASTED, parse
 from pvi_dolfinx.problem.names import namespace, read_table
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.text import decode, files_read, read_bytes
+from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.text import decode, files_read, read_bytes
 
 FORMAT = 1
 MAX_BYTES = 1 << 20

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from pvi_dolfinx.exceptions import InputError, naming
-from pvi_dolfinx.problem import formula
-from pvi_dolfinx.problem.expression import ARRAY, Node
-from pvi_dolfinx.problem.table_files import read_table
-from pvi_dolfinx.problem.tables import table
+from pvi_dolfinx.problem.formulas import parser as formula
+from pvi_dolfinx.problem.formulas.expression import ARRAY, Node
+from pvi_dolfinx.problem.tables.files import read_table
+from pvi_dolfinx.problem.tables.interpolation import table
 
 __all__ = ["namespace", "read_table"]
 

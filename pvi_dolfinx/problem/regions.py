@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, naming
-from pvi_dolfinx.mesh.distributed import Mesh, Tag, matching
+from pvi_dolfinx.mesh.mesh import Mesh, Tag, matching
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.mesh.polytopes import Group
-from pvi_dolfinx.problem.expression import Node
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.problem.formula import BUILT_IN
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.formulas.expression import Node
+from pvi_dolfinx.problem.formulas.parser import BUILT_IN
+from pvi_dolfinx.support.arrays import Array
 
 
 class Region:

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, unknown
-from pvi_dolfinx.problem.expression import Node
-from pvi_dolfinx.problem.field import Field, Kind
+from pvi_dolfinx.problem.data.field import Field, Kind
+from pvi_dolfinx.problem.formulas.expression import Node
+from pvi_dolfinx.support.arrays import Array
 
 Operand = Literal["u", "grad_u", "u_t"]
 OPERANDS: tuple[Operand, ...] = ("u", "grad_u", "u_t")

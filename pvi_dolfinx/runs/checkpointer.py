@@ -11,14 +11,14 @@ from types import FrameType
 
 from pvi_dolfinx.exceptions import PviError, count
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output import checkpoint
 from pvi_dolfinx.output.history import History
 from pvi_dolfinx.output.paths import PathLike, writable
-from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.scheme.settings import MAX_STEPS
-from pvi_dolfinx.scheme.step import Step
-from pvi_dolfinx.signals import Handler, exit_on, exit_status, handling, interruption_behind
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stepping.settings import MAX_STEPS
+from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.signals import Handler, exit_on, exit_status, handling, interruption_behind
 
 _STOPS = (signal.SIGTERM, signal.SIGINT)
 _PLAIN_HANDLERS = (signal.SIG_DFL, signal.default_int_handler, exit_on)  # these only stop the run

@@ -6,15 +6,15 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviWarning
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.history import History
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.series import SUFFIXES, TimeSeries
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.state import State
-from pvi_dolfinx.scheme.step import Step
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.support.arrays import Array
 
 
 def check_files(

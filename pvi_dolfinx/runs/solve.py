@@ -8,17 +8,17 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, fields
 from typing import Any
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.callbacks import user_code
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output import checkpoint as checkpoints
 from pvi_dolfinx.output.paths import PathLike, as_path
-from pvi_dolfinx.problem.definition import ObstacleProblem
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.checkpointer import Checkpointer
+from pvi_dolfinx.runs.march import Run, check_arguments
 from pvi_dolfinx.runs.recorder import Recorder
-from pvi_dolfinx.scheme.march import Run, check_arguments
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.step import Step
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.callbacks import user_code
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
+from pvi_dolfinx.support.arrays import Array
 
 
 class Work(NamedTuple):

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import SolveError
-from pvi_dolfinx.parallel import Layout, reduce, total
 from pvi_dolfinx.solvers.base import Work
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
-from pvi_dolfinx.solvers.condensation import Condensed
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
+from pvi_dolfinx.solvers.linear.condensation import Condensed
 from pvi_dolfinx.solvers.newton import MAX_STEPS, Newton
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import Layout, reduce, total
 
 FEW_PIVOTS = 10  # for a Jacobian, which may be indefinite: damping it is the quicker cure
 _PREDICT_FROM = 3_000  # unknowns; on fewer, a factorisation for each set costs little

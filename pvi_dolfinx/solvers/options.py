@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.solvers.complementarity import Operator
+from pvi_dolfinx.solvers.linear.complementarity import Operator
 from pvi_dolfinx.stack import MPI, PETSc
 
 _VIEWER = re.compile(r"monitor|view|converged_reason|converged_rate")

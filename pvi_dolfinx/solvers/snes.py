@@ -11,12 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviWarning, SolveError
-from pvi_dolfinx.parallel import Layout
 from pvi_dolfinx.solvers.base import Work
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
-from pvi_dolfinx.solvers.matrix import blank
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.linear.matrix import blank
 from pvi_dolfinx.solvers.monotone import FEW_PIVOTS, Monotone
 from pvi_dolfinx.solvers.newton import Newton
 from pvi_dolfinx.solvers.options import LinearSolver, Options, reason_name
@@ -25,6 +23,8 @@ from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.snes_runs import LinearRun, NonlinearRun
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import PETSc
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import Layout
 
 _TYPE = "vinewtonrsls"
 _DEFAULTS = {

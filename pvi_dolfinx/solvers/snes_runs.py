@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import PviError
-from pvi_dolfinx.parallel import largest, total
 from pvi_dolfinx.solvers import newton
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator, kernels
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator, kernels
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import largest, total
 
 _ROUNDING = 4 * math.ulp(1.0)  # of x − (x − target), relative to their size
 

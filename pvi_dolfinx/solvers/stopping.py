@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import SolveError
-from pvi_dolfinx.parallel import largest
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import largest
 
 # What solvers aim for. A steady problem starts far from its solution, and has the worst condition.
 RTOL = 1e-10

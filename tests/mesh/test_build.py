@@ -13,9 +13,9 @@ from mesh.samples import (
     unit,
 )
 
-from pvi_dolfinx.arrays import Ragged
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.building.plain import from_cells
+from pvi_dolfinx.support.arrays import Ragged
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,9 +8,9 @@ import pvi_dolfinx as pvi
 from pvi_dolfinx.cli import main
 from pvi_dolfinx.mesh.building.plain import from_cells
 from pvi_dolfinx.mesh.families.structured import CORNERS, lattice
-from pvi_dolfinx.mesh.readers import read
+from pvi_dolfinx.mesh.formats import read
+from pvi_dolfinx.mesh.formats.writers import write
 from pvi_dolfinx.mesh.statistics import statistics
-from pvi_dolfinx.mesh.writers import write
 from pvi_dolfinx.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -13,7 +13,7 @@ from mesh.samples import CUBE, SQUARE
 from scipy.io import netcdf_file
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh.readers import read
+from pvi_dolfinx.mesh.formats import read
 from pvi_dolfinx.stack import MPI, dolfinx
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -14,7 +14,7 @@ from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkIOExodus import vtkExodusIIReader, vtkExodusIIWriter
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh.readers import from_gmsh, read
+from pvi_dolfinx.mesh.formats import from_gmsh, read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -8,7 +8,7 @@ from mesh.samples import SQUARE, assert_same, assert_sound, tags
 from shared import ROOT
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh.readers import from_gmsh, read
+from pvi_dolfinx.mesh.formats import from_gmsh, read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

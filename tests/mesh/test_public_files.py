@@ -15,7 +15,7 @@ from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.mesh.readers import READERS, read
+from pvi_dolfinx.mesh.formats import READERS, read
 
 pytestmark = [needs_meshes, pytest.mark.filterwarnings("error::UserWarning")]
 

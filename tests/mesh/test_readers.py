@@ -8,8 +8,8 @@ from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh.readers import read
-from pvi_dolfinx.mesh.writers import write
+from pvi_dolfinx.mesh.formats import read
+from pvi_dolfinx.mesh.formats.writers import write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

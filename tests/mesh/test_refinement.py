@@ -9,8 +9,8 @@ from shared import CUBE, LINE, ROOT, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
-from pvi_dolfinx.parallel import reduce, total
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.parallel import reduce, total
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,14 +9,14 @@ from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-from pvi_dolfinx.arrays import Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.plain import from_cells
 from pvi_dolfinx.mesh.families import FAMILIES
+from pvi_dolfinx.mesh.formats import read
+from pvi_dolfinx.mesh.formats.writers import VtuWriter, write
 from pvi_dolfinx.mesh.load import read_whole
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.mesh.readers import read
-from pvi_dolfinx.mesh.writers import VtuWriter, write
+from pvi_dolfinx.support.arrays import Ragged
 
 MESHES = {
     "intervals": lambda: from_cells([0, 1, 3], [[0, 1], [2, 1]], face_tags={"end": [[2]]}),

@@ -10,7 +10,7 @@ from shared import CUBE, HIGHER_ORDER, LINE, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS, forms
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import MPI, dolfinx
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

@@ -5,7 +5,7 @@ import pytest
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import forms
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import basix, dolfinx, ufl
 
 

@@ -5,7 +5,7 @@ from shared import CUBE, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import forms
-from pvi_dolfinx.problem.field import Field
+from pvi_dolfinx.problem.data.field import Field
 
 
 def test_matrix_of_one_cell_is_the_papers():

@@ -8,12 +8,12 @@ import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh import points
 from pvi_dolfinx.methods import METHODS, forms
 from pvi_dolfinx.methods.coordinates import CARTESIAN
-from pvi_dolfinx.problem import data
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.scheme.state import Stencil
-from pvi_dolfinx.scheme.terms import places
-from pvi_dolfinx.scheme.terms.linear import LoadIntegral
-from pvi_dolfinx.scheme.terms.standard import Source
+from pvi_dolfinx.models.terms import places
+from pvi_dolfinx.models.terms.linear import LoadIntegral
+from pvi_dolfinx.models.terms.standard import Source
+from pvi_dolfinx.problem.data import formula as data
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.stepping.state import Stencil
 
 TIMES, WEIGHTS = np.array([1.0, 3.0]), np.array([0.25, 0.75])
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from shared import ROOT, SQUARE
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.parallel import Layout
 from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.parallel import Layout
 
 
 class Quadratic(pvi.FiniteElement):

@@ -9,7 +9,7 @@ import pytest
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.cli import main
-from pvi_dolfinx.output.tables import Table
+from pvi_dolfinx.output.reports.tables import Table
 
 PROBLEM = 'mesh = "m.xdmf"\nsource = "f(t)"\nfinal_time = 1\nsteps = 1\n[tables]\nf = "study.csv"'
 TABLE = "t,f\n0,1\n1,2\n"

@@ -9,9 +9,9 @@ from shared import LINE, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.cli import main
-from pvi_dolfinx.output import drawing, scene
-from pvi_dolfinx.output.raster import rasterise
-from pvi_dolfinx.runs.study_figures import error_figure
+from pvi_dolfinx.output.figures import drawing, scene
+from pvi_dolfinx.output.figures.raster import rasterise
+from pvi_dolfinx.runs.studies.figures import error_figure
 
 BETWEEN = {"obstacle": -0.1, "upper_obstacle": 0.1, "source": "20*sin(pi*x)"}
 STEFAN = pvi.ObstacleProblem(

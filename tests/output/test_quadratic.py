@@ -13,7 +13,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.output import scene
+from pvi_dolfinx.output.figures import scene
 from pvi_dolfinx.stack import dolfinx
 
 pytestmark = pytest.mark.parametrize("method", [pvi.P2, pvi.HHO])

@@ -10,8 +10,8 @@ import pytest
 from shared import LINE, pvi_command
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.output import provenance
-from pvi_dolfinx.output.tables import Table
+from pvi_dolfinx.output.reports import provenance
+from pvi_dolfinx.output.reports.tables import Table
 from pvi_dolfinx.stack import dolfinx
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pvi_dolfinx import InputError
-from pvi_dolfinx.problem.expression import OPERATIONS
-from pvi_dolfinx.problem.formula import BUILT_IN, define, derivative, parse
-from pvi_dolfinx.problem.intervals import coordinates, enclose
-from pvi_dolfinx.problem.kernel import Interpreter, Kernel
+from pvi_dolfinx.problem.formulas.expression import OPERATIONS
+from pvi_dolfinx.problem.formulas.intervals import coordinates, enclose
+from pvi_dolfinx.problem.formulas.kernel import Interpreter, Kernel
+from pvi_dolfinx.problem.formulas.parser import BUILT_IN, define, derivative, parse
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
 AT = {**dict(zip("xyz", POINTS.T, strict=True)), "t": 0.3}

@@ -3,8 +3,8 @@ import pytest
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.points import cone_quadrature
-from pvi_dolfinx.problem.field import Field, StateError
-from pvi_dolfinx.problem.ufl_data import unknown
+from pvi_dolfinx.problem.data.field import Field, StateError
+from pvi_dolfinx.problem.data.ufl_data import unknown
 from pvi_dolfinx.stack import ufl
 
 

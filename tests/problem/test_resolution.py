@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.problem.resolution import warn_if_unseen
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.resolution import warn_if_unseen
 
 R2 = "((x - 0.53)^2 + (y - 0.41)^2)"
 NARROW = [

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.problem.field import Field
-from pvi_dolfinx.problem.formula import parse
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.formulas.parser import parse
 
 BOX = np.array([[0.0, 0.0], [1.0, 1.0]])
 NEAR_CREST = np.arccos(0.9999) / (2 * np.pi)

@@ -75,7 +75,7 @@ def test_a_datum_may_communicate_where_a_rank_has_no_points(comm):
 
 STUCK = """
 from mpi4py import MPI
-from pvi_dolfinx.callbacks import user_code
+from pvi_dolfinx.support.callbacks import user_code
 
 with user_code(MPI.COMM_WORLD, patience=0.1):
     assert MPI.COMM_WORLD.rank == 0, "boom"

@@ -7,7 +7,7 @@ from cases import moving_ball
 from shared import LINE, ROOT, SQUARE
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.runs.study_figures import error_figure
+from pvi_dolfinx.runs.studies.figures import error_figure
 
 BALL = replace(moving_ball(2), box=SQUARE)
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.solvers.matrix import Matrix
+from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.predictor import Predictor
 from pvi_dolfinx.solvers.predictor.aggregation import coarse_levels
 from pvi_dolfinx.stack import MPI

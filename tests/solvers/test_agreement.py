@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
-from pvi_dolfinx.parallel import Layout
-from pvi_dolfinx.solvers.complementarity import Complementarity, Operator
-from pvi_dolfinx.solvers.condensation import Condensed
-from pvi_dolfinx.solvers.matrix import Matrix
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
+from pvi_dolfinx.solvers.linear.condensation import Condensed
+from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.monotone import Monotone
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.parallel import Layout
 
 
 @every_method

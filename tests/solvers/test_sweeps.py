@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from cases import discretise, every_method
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.parallel import Layout, largest
-from pvi_dolfinx.scheme.settings import Settings
-from pvi_dolfinx.scheme.state import Stencil
-from pvi_dolfinx.scheme.system import System
+from pvi_dolfinx.models.gradient.model import System
 from pvi_dolfinx.solvers.base import Work
-from pvi_dolfinx.solvers.matrix import Matrix
+from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.predictor import Predictor, ordering
 from pvi_dolfinx.solvers.predictor.correction import Correction
 from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.support.parallel import Layout, largest
 
 BETWEEN = pvi.ObstacleProblem(
     source="30*sin(4*x + 3*y - t)", obstacle="-0.1 - 0.1*x^2", upper_obstacle=0.15, final_time=0.1

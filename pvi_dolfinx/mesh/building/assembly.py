@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, bounding_box
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.annotations import own_axes
 from pvi_dolfinx.mesh.building.centres import find_centres
@@ -28,6 +27,7 @@ from pvi_dolfinx.mesh.building.tagging import (
     tagged_sides,
 )
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, face_geometry, known_tags
+from pvi_dolfinx.support.arrays import Array, Ragged, bounding_box
 
 _FLAT = 1e-12  # A coordinate is constant if it varies by less than this part of the extent.
 _LARGEST = 1e60  # The square of a face's area, a fourth power, must neither overflow nor vanish.

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.matching import circulations, components, ridges, scramble
 from pvi_dolfinx.mesh.building.search import round_off
 from pvi_dolfinx.mesh.building.shells import name_cell
 from pvi_dolfinx.mesh.polytopes import FaceGeometry
+from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _BLOCK = 1 << 13  # cells at a time, so that temporaries stay in the cache
 _FLAT = 1e-14  # A cell that is thinner than this part of its size has no measure but round-off.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError, PviWarning, place, unknown
 from pvi_dolfinx.mesh.building.draft import FaceTag
 from pvi_dolfinx.mesh.building.matching import components
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.polytopes import Tag, known_tags, matching
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 Cracks = bool | tuple[Tag, ...]
 """True keeps duplicate vertices apart; tags name the interior faces to open."""

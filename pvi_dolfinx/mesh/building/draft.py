@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.mesh.annotations import NamedArray
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.polytopes import Group
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 class FaceTag(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.mesh.annotations import NamedArray
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 def carried(

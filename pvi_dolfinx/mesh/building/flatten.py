@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.polytopes import face_geometry, split_faces, warped
+from pvi_dolfinx.support.arrays import Array, Ragged, dot
 
 _BLOCK = 1 << 16  # faces at a time, which bounds the size of temporaries
 _SLIVER = 1e-3  # A hub this near an edge, as a part of area over perimeter, makes a poor fan.

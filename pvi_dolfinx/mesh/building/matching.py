@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged
-from pvi_dolfinx.compiler import load_files
+from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.compiler import load_files
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio; being odd, it loses no bit
 

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
 from pvi_dolfinx.exceptions import place
 from pvi_dolfinx.mesh.building.matching import components, match, rims
 from pvi_dolfinx.mesh.building.search import bounds, covers, points_in_boxes, round_off
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.polytopes import face_geometry
+from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _Repair = Callable[[Array, Shells, Array], tuple[Shells, str]]
 

@@ -6,11 +6,11 @@ import warnings
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, bounding_box, dot, length
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.building.search import bounds, covers, points_in_boxes
 from pvi_dolfinx.mesh.building.shells import name_cell
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.support.arrays import Array, bounding_box, dot, length
 
 # Gaps, as fractions of the local size: one that is refused, and one that draws a warning.
 _CONTACT = 1e-3

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, length
 from pvi_dolfinx.exceptions import PviWarning, place
 from pvi_dolfinx.mesh.annotations import Periodicity
 from pvi_dolfinx.mesh.building.draft import Link
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.support.arrays import Array, length
 
 _SAME_MAP = 1e-6  # relative to the mesh's extent: files may hold as few as seven digits
 _SAME_FACE = 1e-2  # relative to a face's radius: far more than round-off, far less than the next

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.assembly import assemble, varying_axes
 from pvi_dolfinx.mesh.building.cracks import Cracks
@@ -16,6 +15,7 @@ from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, PointTag
 from pvi_dolfinx.mesh.building.shells import Shells, as_rows, indices, interleave
 from pvi_dolfinx.mesh.building.tagging import numbered
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 def from_cells(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
+from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _BLOCK = 1 << 15  # boxes at a time, which bounds the size of temporaries
 

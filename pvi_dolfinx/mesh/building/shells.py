@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.exceptions import InputError, place
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 Shapes = dict[int, tuple[tuple[int, ...], ...]]
 

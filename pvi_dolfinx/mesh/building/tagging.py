@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.annotations import PointGroup
 from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, PointTag
 from pvi_dolfinx.mesh.building.matching import fingerprints
 from pvi_dolfinx.mesh.building.shells import Shells, indices
 from pvi_dolfinx.mesh.polytopes import Group, Tag
+from pvi_dolfinx.support.arrays import Array
 
 
 def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, blockwise, compress, dot, first_uses
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.annotations import Embedding, own_axes
-from pvi_dolfinx.mesh.distributed import Mesh, Part, host
 from pvi_dolfinx.mesh.distribution.hosts import Watch, ordered_mesh
 from pvi_dolfinx.mesh.distribution.meshtags import Tags
+from pvi_dolfinx.mesh.mesh import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Polytopes, split_faces, warped
-from pvi_dolfinx.parallel import Layout, collective, number, reduce
 from pvi_dolfinx.stack import MPI, basix, dolfinx
+from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, compress, dot, first_uses
+from pvi_dolfinx.support.parallel import Layout, collective, number, reduce
 
 _FLAT = 1e-12  # A coordinate is constant if it varies by less than this part of the extent.
 _THINNEST = 1e-13  # |K| / (|∂K| h_K) below which the measure is round-off

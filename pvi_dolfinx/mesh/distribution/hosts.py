@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import Layout, private
 from pvi_dolfinx.stack import basix, dolfinx, ufl
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import Layout, private
 
 SIMPLICES = ("interval", "triangle", "tetrahedron")  # as Basix and DOLFINx name them
 _TAG = 30212  # of the messages by which an index map finds its neighbours

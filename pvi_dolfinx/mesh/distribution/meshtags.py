@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.annotations import PointGroup
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
-from pvi_dolfinx.parallel import Layout, collective
 from pvi_dolfinx.stack import MPI, basix, dolfinx
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import Layout, collective
 
 
 @dataclass(frozen=True)

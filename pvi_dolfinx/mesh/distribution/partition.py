@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pvi_dolfinx.arrays import Array, Ragged, compress
-from pvi_dolfinx.mesh.distributed import Part
+from pvi_dolfinx.mesh.mesh import Part
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
-from pvi_dolfinx.parallel import by_rank, private
 from pvi_dolfinx.stack import MPI, dolfinx
+from pvi_dolfinx.support.arrays import Array, Ragged, compress
+from pvi_dolfinx.support.parallel import by_rank, private
 
 
 def scatter(comm: MPI.Comm, whole: Polytopes | None) -> Part:

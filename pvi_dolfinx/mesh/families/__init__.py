@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.building.assembly import assemble
 from pvi_dolfinx.mesh.building.draft import Draft
@@ -18,6 +17,7 @@ from pvi_dolfinx.mesh.families.irregular import unstructured, voronoi
 from pvi_dolfinx.mesh.families.limits import check_size, family_name
 from pvi_dolfinx.mesh.families.structured import hexagonal, kershaw, refined
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.support.arrays import Array
 
 
 class Family(NamedTuple):

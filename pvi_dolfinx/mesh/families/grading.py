@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.exceptions import InputError, naming, unknown
+from pvi_dolfinx.support.arrays import Array
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")  # the lower, then the upper, by axis
 _AXES = ("x", "y", "z")

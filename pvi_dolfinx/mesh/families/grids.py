@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.mesh.distributed import SIMPLICES, Mesh
 from pvi_dolfinx.mesh.distribution.convert import from_dolfinx
 from pvi_dolfinx.mesh.families.grading import Axis
 from pvi_dolfinx.mesh.families.limits import check_size, family_name
-from pvi_dolfinx.parallel import on_root, private
+from pvi_dolfinx.mesh.mesh import SIMPLICES, Mesh
 from pvi_dolfinx.stack import MPI, dolfinx
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import on_root, private
 
 GRIDS = {
     "triangular": SIMPLICES,

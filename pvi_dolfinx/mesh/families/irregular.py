@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot
 from pvi_dolfinx.mesh.building.assembly import assemble
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.matching import components
 from pvi_dolfinx.mesh.building.shells import Shells, as_rows
 from pvi_dolfinx.mesh.families.structured import lattice
-from pvi_dolfinx.mesh.readers.gmsh import elements
-from pvi_dolfinx.mesh.workers import gmsh_side, run
+from pvi_dolfinx.mesh.formats.gmsh import elements
+from pvi_dolfinx.mesh.formats.workers import gmsh_side, run
+from pvi_dolfinx.support.arrays import Array, Ragged, dot
 
 _LLOYD_STEPS = 3  # enough to even the cells out, and few enough to leave them irregular
 _MARGIN = 0.01  # of a grid cell, which keeps the first sites apart

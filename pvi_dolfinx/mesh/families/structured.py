@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import numpy.typing as npt
 
-from pvi_dolfinx.arrays import Array, Ragged
 from pvi_dolfinx.mesh.building.shells import Shells, join
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 """The unit cube's corners in VTK's order; the first four are the square's."""

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array, Ragged, first_uses, length
 from pvi_dolfinx.mesh.annotations import NamedArray, PointGroup
-from pvi_dolfinx.mesh.distributed import Part, host
 from pvi_dolfinx.mesh.distribution.partition import scatter
+from pvi_dolfinx.mesh.mesh import Part, host
 from pvi_dolfinx.mesh.points import Points, locate
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
 from pvi_dolfinx.mesh.refinement.cells import grid_lines, numbered
 from pvi_dolfinx.mesh.vertex_values import VertexValues
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
 
 _ON_CURVE = 1e-9  # by which the way along an edge through a vertex may be longer than the edge
 

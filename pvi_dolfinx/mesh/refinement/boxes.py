@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, length
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import (
     NONE,
@@ -21,6 +20,7 @@ from pvi_dolfinx.mesh.refinement.cells import (
     resolution,
     sides_of,
 )
+from pvi_dolfinx.support.arrays import Array, Ragged, length
 
 _FULL = 1 - 1e-9  # the share of its bounding box that a box or a rectangle fills
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, length
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.support.arrays import Array, Ragged, length
 
 Maps = Sequence[tuple[Array, Array]]  # periodic maps x ↦ matrix · x + shift
 NONE = -1  # for the cell beyond the boundary, and the origin of a face inside a cell of the base

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, dot, length
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import (
     NONE,
@@ -22,6 +21,7 @@ from pvi_dolfinx.mesh.refinement.cells import (
     resolution,
     sides_of,
 )
+from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _STRAIGHT = 1e-6  # the sine of an angle that is no corner
 _MIDDLE = 1e-3  # of a side: a vertex this near its middle is taken for it

@@ -7,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array, Ragged, compress, length
-from pvi_dolfinx.mesh.distributed import host
 from pvi_dolfinx.mesh.distribution.partition import scatter
+from pvi_dolfinx.mesh.mesh import host
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered
 from pvi_dolfinx.mesh.refinement.simplices import Simplices
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array, Ragged, compress, length
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.mesh.distributed import Mesh, host
 from pvi_dolfinx.mesh.distribution.partition import scatter
+from pvi_dolfinx.mesh.mesh import Mesh, host
 from pvi_dolfinx.mesh.refinement.base import joined
 from pvi_dolfinx.mesh.refinement.cells import Maps
 from pvi_dolfinx.mesh.refinement.tree import Tree
-from pvi_dolfinx.parallel import on_root
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import on_root
 
 
 @dataclass(frozen=True, eq=False)

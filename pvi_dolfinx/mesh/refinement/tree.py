@@ -7,7 +7,6 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.base import inheriting
 from pvi_dolfinx.mesh.refinement.boxes import Boxes
@@ -15,6 +14,7 @@ from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, resolution
 from pvi_dolfinx.mesh.refinement.polygons import Polygons
 from pvi_dolfinx.mesh.refinement.polyhedra import Polyhedra
 from pvi_dolfinx.mesh.refinement.simplices import Simplices
+from pvi_dolfinx.support.arrays import Array
 
 _SMALLEST = 1e3  # times the resolution of coordinates, so that a cell's shape is still known well
 _SAME = 1e-4  # of its size, by which a cell's centre and size may differ between two trees

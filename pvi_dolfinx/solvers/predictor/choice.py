@@ -7,10 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import total
 from pvi_dolfinx.solvers.base import Work
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
 from pvi_dolfinx.solvers.predictor.active_set import ActiveSet
 from pvi_dolfinx.solvers.predictor.budget import Budget
 from pvi_dolfinx.solvers.predictor.conjugate import SWEEPS_PER_CYCLE, ProjectedCG
@@ -20,6 +18,8 @@ from pvi_dolfinx.solvers.predictor.multigrid import Hierarchy
 from pvi_dolfinx.solvers.predictor.relaxation import ProjectedSOR, usual_sweeps
 from pvi_dolfinx.solvers.predictor.workspace import CGWorkspace
 from pvi_dolfinx.solvers.stopping import StoppingTest
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import total
 
 # Costs, in sweeps
 _USUAL_CYCLES = 32  # what a step is expected to take, until one has been counted

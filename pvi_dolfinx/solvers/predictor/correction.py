@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import Channel, reduce
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.ordering import Ordering, Part
 from pvi_dolfinx.solvers.predictor.sell import pack_part
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import Channel, reduce
 
 PIPELINE_DEPTH = 10  # sweeps that run together, between global reductions
 _EAGER_LIMIT = 1000  # floats in a message that MPI libraries send without a handshake

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
 from pvi_dolfinx.solvers.predictor.budget import Budget
 from pvi_dolfinx.solvers.predictor.correction import PIPELINE_DEPTH, Correction
 from pvi_dolfinx.solvers.stopping import StoppingTest

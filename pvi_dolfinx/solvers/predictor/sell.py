@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.solvers.matrix import csr
+from pvi_dolfinx.solvers.linear.matrix import csr
 from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix, row_sums
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.ordering import LANES, Part, row_lengths
+from pvi_dolfinx.support.arrays import Array
 
 
 class Slices(NamedTuple):

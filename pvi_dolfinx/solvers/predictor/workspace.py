@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pvi_dolfinx.arrays import Array
-from pvi_dolfinx.parallel import reduce
-from pvi_dolfinx.solvers.complementarity import Complementarity, Iterate, Operator
-from pvi_dolfinx.solvers.complementarity import kernels as defect_kernels
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.linear.complementarity import kernels as defect_kernels
 from pvi_dolfinx.solvers.predictor.correction import Correction
 from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.sell import SellMatrix
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import reduce
 
 _AIM = 0.8  # of the tolerance, since the defect here is taken with the rounded matrix's diagonal
 

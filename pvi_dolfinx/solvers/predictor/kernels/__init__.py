@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from pvi_dolfinx.compiler import Library, load_files
+from pvi_dolfinx.support.compiler import Library, load_files
 
 _SOURCES = (
     "shared.c",

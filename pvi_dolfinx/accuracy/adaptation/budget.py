@@ -1,0 +1,61 @@
+"""How an adaptive run shares its tolerance out over time, and between space and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.stepper import Attempt
+from pvi_dolfinx.support.parallel import total
+
+AFTER_TRANSFER = 2  # times the error in time: what a step may have that sees a change of mesh too
+_FLOOR = 0.25  # of the mean of |||u|||² over the run: where u is less, errors count against that
+_NOISE = 10  # times the solver's slack: an error of this size in each unknown is not refined for
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The squared errors of an attempt, and those that it may have, for each unit of time.
+
+    Attributes:
+        space: The error in space.
+        time: The error in time.
+        for_space: What the first may be.
+        for_time: What the second may be.
+    """
+
+    space: float
+    time: float
+    for_space: float
+    for_time: float
+
+    @classmethod
+    def of(cls, attempt: Attempt, settings: Settings) -> Budget:
+        """Each step meets the tolerance by itself. Collective.
+
+        The cost grows like space^(−d/2) time^(−1/2), which is least if they share as d to 1.
+        """
+        estimate, start, tolerance = attempt.estimate, attempt.plan.start, settings.adapt
+        assert estimate and start.estimate and tolerance
+        rates = estimate.rates
+        space = max(rates.absolute**2 - estimate.time, 0.0)
+        # The relative estimate is over a lower bound of |||u|||, which is less by the `reach`.
+        share_in_reach = rates.reach / (rates.absolute or 1.0)
+        relative = tolerance / (1 + tolerance * share_in_reach)
+        if settings.end is None:
+            return cls(space, 0.0, relative**2 * rates.centre + _noise(attempt), 0.0)
+        expected = start.scale**2 if settings.adapts_steps else 0.0
+        mean = max(start.estimate.sums.centre / settings.end, expected)
+        allowed = relative**2 * max(rates.centre, _FLOOR * mean) + _noise(attempt)
+        d = start.method.mesh.dim
+        return cls(space, estimate.time, allowed * d / (d + 1), allowed / (d + 1))
+
+
+def _noise(attempt: Attempt) -> float:
+    """The energy of the solver's own error. It ends the refinement for a constant u."""
+    assert attempt.problem is not None
+    operator = attempt.problem.linear.operator
+    trace = total(operator.comm, np.abs(operator.matrix.diagonal).sum())
+    return trace * (_NOISE * attempt.state.slack) ** 2

@@ -1,0 +1,109 @@
+"""From indicators to the cells to cut, or to the sizes that cells should have. Collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.models.gradient.obstacles import vertex_layout
+from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import largest, reduce
+
+_MARGIN = 2  # cells round each fine one that are as fine, for the solution to move into
+_FRONT_MARGIN = 5  # likewise at the free boundary, which coarser cells ahead of it would hold back
+_BINS = 16  # for each factor of 2: indicators that differ by round-off are then marked alike
+_OCTAVES = 60  # below the largest indicator: any less counts as 0
+_MOST_HALVINGS = 2  # of a cell's size at a time, since its indicator may not fall as predicted
+_MOST_DOUBLINGS = 3
+_SLACK = 1.3  # between one size and its double, and clear of the √2 of a bisected triangle
+
+
+def doerfler(mesh: Mesh, indicators: Array, share: float) -> Array:
+    """The fewest cells that hold this share of the sum of the squared indicators."""
+    bins = _bins(mesh, indicators)
+    sums = reduce(mesh.comm, _sums(bins, indicators))
+    return bins <= np.searchsorted(np.cumsum(sums), share * sums.sum())
+
+
+def kept_sizes(mesh: Mesh) -> Array:
+    """The wanted sizes under which each cell stays as it is."""
+    return _SLACK * mesh.polytopes.measures ** (1 / mesh.dim)
+
+
+def greatest_sizes(mesh: Mesh, coarseness: Array | float) -> Array:
+    """The wanted sizes under which no cell is too coarse for a front."""
+    with np.errstate(divide="ignore"):
+        return mesh.polytopes.measures ** (1 / mesh.dim) / coarseness
+
+
+def wanted_sizes(
+    mesh: Mesh, indicators: Array, order: int, goal: float, most_cells: float
+) -> Array:
+    """The sizes |K|^(1/d) that spread the error evenly, and bring its square down to `goal`.
+
+    If a cell is halved n times, it becomes 2^(nd) cells, whose squared indicators sum to
+    2^(−2np) of its own for the order p. Each is halved until those are below one threshold: the
+    highest that meets the goal, or else the lowest that needs no more than `most_cells`. This
+    forecast takes each cell to become as fine as any near it, as the margins will make it.
+    """
+    sizes = kept_sizes(mesh)
+    per_halving = _BINS * (2 * order + mesh.dim)
+    bins, levels = _bins(mesh, indicators), per_halving * np.log2(sizes)
+    nearby = np.rint(_least_nearby(mesh, bins + levels, _MARGIN) - levels)
+    nearby = nearby.clip(bins - per_halving, bins).clip(0).astype(np.int64)
+    sums, counts = reduce(mesh.comm, [_sums(nearby, w) for w in (indicators, np.ones(len(bins)))])
+    used = np.flatnonzero(counts)
+    ends = -2 * _MOST_DOUBLINGS * per_halving, used.max() + _MOST_HALVINGS * per_halving
+    thresholds = np.arange(*ends)
+
+    def halvings(bins: Array, threshold: Array) -> Array:
+        n = np.ceil((threshold - bins) / per_halving)
+        # An error may grow faster than forecast, so each further doubling needs twice the room.
+        return np.where(n < 0, n // 2, n).clip(-_MOST_DOUBLINGS, _MOST_HALVINGS)
+
+    n = halvings(used, thresholds[:, None])
+    errors = 2 ** (-2 * order * n) @ sums[used]
+    cells = 2 ** (mesh.dim * n) @ counts[used]
+    chosen = min(int(np.sum(errors > goal)), int(np.sum(cells <= most_cells)) - 1)
+    return sizes / 2 ** halvings(bins, thresholds[max(chosen, 0)])
+
+
+def at_front(state: State, is_fixed: Array) -> Array:
+    """The cells that the free boundary crosses, and their neighbours."""
+    D = state.method
+    unknowns, hosts = D.neighbourhood()
+    counted = (D.bounded & ~is_fixed)[unknowns]
+    result = np.ones(len(D.mesh.polytopes.cells), dtype=bool)
+    for chosen in (state.sides != 0, state.sides == 0):
+        lacks = np.ones(len(result))
+        lacks[D.mesh.parents[hosts[counted & chosen[unknowns]]]] = 0
+        result &= _least_nearby(D.mesh, lacks, 1) == 0
+    return result
+
+
+def margins(front: Array) -> Array:
+    """How far round each cell its wanted size holds, in those sizes."""
+    return np.where(front, _FRONT_MARGIN, _MARGIN)
+
+
+def _least_nearby(mesh: Mesh, values: Array, rings: int) -> Array:
+    """For each cell, the least value within so many rings of cells round it."""
+    layout, nodes = vertex_layout(mesh), mesh.nodes[: len(mesh.parents)].T.copy()
+    values = values.copy()
+    for _ in range(rings):
+        at_nodes = np.full(layout.size, np.inf)
+        np.minimum.at(at_nodes, nodes.ravel(), np.tile(values[mesh.parents], len(nodes)))
+        layout.combine(at_nodes, np.minimum)
+        np.minimum.at(values, mesh.parents, at_nodes[nodes].min(axis=0))
+    return values
+
+
+def _bins(mesh: Mesh, indicators: Array) -> Array:
+    """Bin 0 holds the largest indicators, and each later one those that are less by a factor."""
+    shares = indicators / (largest(mesh.comm, indicators) or 1.0)
+    return np.rint(-_BINS * np.log2(shares.clip(2.0**-_OCTAVES))).astype(np.int64)
+
+
+def _sums(bins: Array, values: Array) -> Array:
+    return np.bincount(bins, values, _BINS * _OCTAVES + 1)

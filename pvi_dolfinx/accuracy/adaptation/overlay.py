@@ -1,0 +1,99 @@
+"""The reconstructions of a method, read at points of another mesh of the domain. Collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.mesh.points import Points, host_corners, locate
+from pvi_dolfinx.methods.base import GradientDiscretisation, rows
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import collective
+
+_NUDGE = 1e-4  # of the way to the middle of its own host: it keeps a point on its side of a crack
+_TOUCHING = 1e-9  # how far a reference coordinate may be out of range, by round-off
+_NEAREST = 6  # hosts tried for the middle of a host of the other mesh, before a full search
+
+
+class Overlay:
+    """Points of another mesh, found in that of `D` on whichever ranks have them there.
+
+    Most lie in the host that holds the middle of their own, which is quick to find.
+    """
+
+    def __init__(self, D: GradientDiscretisation, points: Points) -> None:
+        mesh = D.mesh
+        self._comm = comm = mesh.comm
+        self._count = len(points)
+        x = mesh.polytopes.vertices
+        box = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        middles = _middles(points.mesh)
+        sought = points.x + _NUDGE * (middles[points.hosts] - points.x)
+        self._routes = [np.arange(len(points))]
+        if comm.size > 1:
+            within = (((sought >= a) & (sought <= b)).all(axis=1) for a, b in comm.allgather(box))
+            self._routes = [np.flatnonzero(chosen) for chosen in within]
+        questions = []
+        for route in self._routes:
+            hosts, owners = np.unique(points.hosts[route], return_inverse=True)
+            questions.append((points.x[route], middles[hosts], owners))
+        asked = comm.alltoall(questions) if comm.size > 1 else questions
+        with collective(comm):
+            found = [_found(mesh, *question) for question in asked]
+            self._sums = [
+                rows(index[:, None], np.ones(len(index)), len(question[0])).T.tocsr()
+                for (_, index), question in zip(found, asked, strict=True)
+            ]
+            self._values = [sp.vstack([*map(D.value, lots)]) for lots, _ in found]
+            self._functions = [sp.vstack([*map(D.function, lots)]) for lots, _ in found]
+        self._finders = self._returned([sums.sum(axis=1) for sums in self._sums])
+
+    def value(self, u: Array) -> Array:
+        """The best pointwise value of u."""
+        return self._mean(self._values, u)
+
+    def function(self, u: Array) -> Array:
+        """Π_D u."""
+        return self._mean(self._functions, u)
+
+    def _mean(self, matrices: list[sp.csr_array], u: Array) -> Array:
+        answers = [sums @ (matrix @ u) for sums, matrix in zip(self._sums, matrices, strict=True)]
+        return self._returned(answers) / self._finders
+
+    def _returned(self, answers: list[Array]) -> Array:
+        answers = self._comm.alltoall(answers)
+        return np.bincount(np.concatenate(self._routes), np.concatenate(answers), self._count)
+
+
+def _found(mesh: Mesh, x: Array, middles: Array, owners: Array) -> tuple[list[Points], Array]:
+    """The points in this rank's hosts, in two lots, and the row of `x` that each is."""
+    from scipy.spatial import KDTree
+
+    homes = np.full(len(middles), -1, dtype=np.int32)
+    tree = KDTree(_middles(mesh), balanced_tree=False)
+    for k in range(1, 1 + min(_NEAREST, len(mesh.parents))):
+        left = np.flatnonzero(homes < 0)
+        tried = tree.query(middles[left], [k])[1].ravel().astype(np.int32)
+        homes[left] = np.where(_placed(Points(mesh, middles[left], tried))[1], tried, -1)
+    near = np.flatnonzero(homes[owners] >= 0)
+    at_home, inside = _placed(Points(mesh, x[near], homes[owners[near]]))
+    others = np.delete(np.arange(len(x)), near[inside])
+    elsewhere, index = locate(mesh, x[others] + _NUDGE * (middles[owners[others]] - x[others]))
+    elsewhere = replace(elsewhere, x=x[others[index]])
+    return [at_home[inside], elsewhere], np.concatenate([near[inside], others[index]])
+
+
+def _placed(points: Points) -> tuple[Points, Array]:
+    """The points with their reference coordinates, and which of them lie in their hosts."""
+    with np.errstate(all="ignore"):
+        X = points.pull_back()
+    simplex = points.mesh.nodes.shape[1] == points.mesh.dim + 1
+    far = X.sum(axis=1) if simplex else X.max(axis=1)
+    return replace(points, reference=X), (X.min(axis=1) > -_TOUCHING) & (far < 1 + _TOUCHING)
+
+
+def _middles(mesh: Mesh) -> Array:
+    return host_corners(mesh, np.arange(len(mesh.parents))).mean(axis=1)

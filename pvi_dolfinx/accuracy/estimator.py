@@ -1,0 +1,110 @@
+"""The error of a step: a guaranteed bound where there is one, and else an indicator."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from pvi_dolfinx.accuracy.bound.bound import Bound
+from pvi_dolfinx.accuracy.bound.potential import Potentials
+from pvi_dolfinx.accuracy.indicator import Indicator
+from pvi_dolfinx.accuracy.layers import Layers
+from pvi_dolfinx.accuracy.samples import Samples, order_of
+from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.problem.term import Term
+from pvi_dolfinx.stepping.estimates import ErrorSums, RunEstimate, StepEstimate
+from pvi_dolfinx.stepping.state import State, Stencil
+from pvi_dolfinx.stepping.stepper import Attempt
+from pvi_dolfinx.support.parallel import total
+
+__all__ = ["Estimator", "StepEstimate"]
+
+
+class Estimator:
+    """Estimates the error of any step of one system. All is collective."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._samples = Samples(system)
+        self._lasting_reason = _outside_the_theory(system)
+
+    def __call__(self, attempt: Attempt) -> StepEstimate:
+        """The estimate for a solved attempt."""
+        assert attempt.problem is not None and attempt.solution is not None
+        plan, stencil = attempt.plan, attempt.problem.stencil
+        if reason := self._lasting_reason or self._reason(plan.start, stencil):
+            u = attempt.solution.values[0]
+            estimate = self._indicator(plan.start, u, stencil, reason)
+            return self._layers.raised(estimate, u, stencil.t)
+        return self._bound(plan.start, attempt.solution, stencil, plan.cuts)
+
+    def recorded(self, attempt: Attempt, estimate: StepEstimate) -> Attempt:
+        """The attempt with its estimate, which is added to the sums of its state."""
+        assert attempt.problem is not None
+        start, dt = attempt.plan.start, attempt.problem.stencil.dt
+        so_far = start.estimate or RunEstimate()
+        if dt and start.t == 0 and estimate.guaranteed:
+            so_far = RunEstimate(ErrorSums(gap=self._bound.initial_error(start) / 2))
+        state = replace(attempt.state, estimate=so_far.after(estimate, dt))
+        return replace(attempt, state=state, estimate=estimate)
+
+    def _reason(self, start: State, stencil: Stencil) -> str:
+        """Why this step has no guarantee, though others may."""
+        if stencil.dt and start.estimate and start.estimate.reason:
+            return start.estimate.reason  # the run has lost it, and the indicator costs less
+        if stencil.dt and not stencil.is_euler:
+            return "the time scheme is not implicit Euler"
+        for t in (start.t, start.t + stencil.dt / 2, stencil.t) if stencil.dt else (stencil.t,):
+            if self._samples.diffusion(t).vanishes:
+                return "the diffusion vanishes somewhere"
+            if not self._potentials.is_continuous(t):
+                return "the obstacle jumps, or is too narrow for the mesh"
+        return ""
+
+    @cached_property
+    def _potentials(self) -> Potentials:
+        return Potentials(self._system, self._samples)
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return Bound(self._system, self._samples, self._potentials)
+
+    @cached_property
+    def _indicator(self) -> Indicator:
+        return Indicator(self._system, self._samples)
+
+    @cached_property
+    def _layers(self) -> Layers:
+        return Layers(self._system, self._samples)
+
+
+def _is_covered(term: Term, problem: ObstacleProblem) -> bool:
+    """The bound reads the problem's own diffusion and source, so it covers no term of a user's."""
+    return term.covered_by_error_bound and term not in problem.own_terms
+
+
+def _outside_the_theory(system: System) -> str:
+    """Why no step has a guarantee; empty for diffusion above an obstacle, with Dirichlet data."""
+    problem, boundaries, D = system.problem, system.boundaries, system.D
+    if order_of(D) > 1:
+        return f"the method {D.name} is of higher order"
+    others = boundaries.faces.inside | ~boundaries.fixed_faces
+    has_others = total(D.mesh.comm, others.any()) > 0 or bool(
+        boundaries.pins or boundaries.signorini
+    )
+    equation = system.equation
+    terms = [*equation.lower_order, *problem.own_terms]
+    present = {
+        "an upper obstacle": "upper_obstacle" in problem.fields,
+        **{term.name: True for term in terms if not _is_covered(term, problem)},
+        "data that depend on u": any(f.nonlinear for i in equation.integrals for f in i.fields),
+        "an obstacle on a part of the domain": problem.obstacle_where is not None,
+        "curved coordinates": D.coordinate_system.power > 0,
+        "diffusion in non-divergence form": not problem.divergence_form,
+        "events": bool(problem.changes),
+        "a point source": bool(problem.wells or boundaries.wells),
+        "conditions other than Dirichlet's on the boundary": has_others,
+    }
+    found = [name for name, has in present.items() if has]
+    return f"the problem has {' and '.join(found)}" if found else ""

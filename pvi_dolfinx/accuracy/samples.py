@@ -1,0 +1,161 @@
+"""A discrete solution and the problem's data, as seen on the simplices. All is collective."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pvi_dolfinx.accuracy.spaces.elements import Lagrange, lagrange_basis, lattice
+from pvi_dolfinx.accuracy.spaces.simplices import Sampler, Simplices
+from pvi_dolfinx.accuracy.spaces.tensors import Tensors
+from pvi_dolfinx.mesh.points import Points, host_corners
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.problem.data.field import NO_BOUND, Field
+from pvi_dolfinx.stack import basix
+from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.support.arrays import Array, dot
+from pvi_dolfinx.support.memo import Memo, stamp
+
+_CUBE = basix.geometry(basix.CellType.hexahedron)
+
+
+def order_of(D: GradientDiscretisation) -> int:
+    """The degree of the polynomials that the method reproduces."""
+    return max(D.degree, D.gradient_degree, 1)
+
+
+def is_in_time(system: System) -> bool:
+    return bool(system.equation.reading("u_t"))
+
+
+class Samples:
+    """Takes u, the bounds and the Dirichlet data into a space of one degree more than the method's.
+
+    Attributes:
+        simplices: The simplices.
+        space: That space.
+        centres: Those of the simplices.
+        gradients: ∇_D at the points, or at the centres if it is constant on each simplex.
+        dirichlet_faces: The data of each Dirichlet condition, with the cones of its faces.
+        fixed: The nodes on those.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        D, order = system.D, order_of(system.D)
+        self.simplices = simplices = Simplices(D, 2 * order)
+        self.space = space = Lagrange(simplices, order + 1)
+
+        d, keep = D.mesh.dim, is_in_time(system)
+        self.centres = simplices.at(np.full((1, d + 1), 1 / (d + 1)))
+        # Where ∇_D u is constant on a simplex, one point of that gives an affine u too.
+        self._is_affine = not D.gradient_degree
+        self._lattice = lattice(d, order)
+        self._to_points = lagrange_basis(order, simplices.shares)[0].T
+        self._to_nodes = lagrange_basis(order, space.nodes)[0].T
+        if self._is_affine:
+            self._values = Sampler(D.value, self.centres, 1, keep)
+            self.gradients = Sampler(D.gradient, self.centres, 1, keep=True)
+        else:
+            self._values = Sampler(D.value, simplices.at(self._lattice), len(self._lattice), keep)
+            self.gradients = Sampler(D.gradient, simplices.points, len(simplices.shares), keep)
+
+        boundaries = system.boundaries
+        off_axis = boundaries.faces.support.sum(axis=1) > 0  # of curved coordinates
+        self.dirichlet_faces = [
+            (claim.field, boundaries.faces.cones[claim.faces & off_axis])
+            for claim in boundaries.dirichlet
+        ]
+        self._dirichlet = [(field, *space.on_faces(cones)) for field, cones in self.dirichlet_faces]
+        self.fixed = space.marked(np.concatenate([nodes for _, nodes, _ in self._dirichlet]))
+        regions = system.problem.obstacle_where, system.problem.upper_obstacle_where
+        self._is_confined = any(region is not None for region in regions)
+        self._diffusion: Memo[Tensors] = Memo()
+        self._bounds: Memo[tuple[Array, Array]] = Memo()
+
+    def read(self, field: Field, t: float) -> Array:
+        """A datum at the points, or at one of each simplex if it is constant there."""
+        if field.datum.constant:
+            return field(self.centres, t)[:, None]
+        return self.simplices.by_simplex(field(self.simplices.points, t))
+
+    def diffusion(self, t: float) -> Tensors:
+        """Λ, if it does not depend on u."""
+        field = self._system.equation.diffusion
+        return self._diffusion.get(
+            field.stamp(t), lambda: Tensors(self.simplices, self.read(field, t))
+        )
+
+    def mean_diffusion(self, stencil: Stencil) -> Tensors:
+        """Return the mean of Λ over a step, as the scheme takes it."""
+        field = self._system.equation.diffusion
+        if not field.datum.timed:
+            return self.diffusion(stencil.t)
+        shares = [weight * self.read(field, t) for t, weight in stencil.rule_for(field)]
+        return Tensors(self.simplices, np.sum(shares, axis=0))
+
+    def gradient(self, u: Array) -> Array:
+        """∇_D u at the points, or at one of each simplex if it is constant there."""
+        count = 1 if self._is_affine else len(self.simplices.shares)
+        return self.gradients(u).reshape(-1, count, self.simplices.dim)
+
+    def values(self, u: Array) -> Array:
+        """The method's best value of u at the points."""
+        return self._broken(u) @ self._to_points
+
+    def twists(self, u: Array) -> Array:
+        """The alternating sum of u over the corners of each parallelepiped."""
+        return self._at_corners(u).reshape(-1, len(_CUBE)) @ (-1) ** (3 - _CUBE.sum(axis=1))
+
+    def conforming(self, u: Array, t: float) -> Array:
+        """That value averaged at the nodes, with the Dirichlet data, and within the bounds."""
+        nodal = self.space.averaged(self._broken(u) @ self._to_nodes)
+        return np.clip(self.with_dirichlet(nodal, t), *self.bounds(t))
+
+    def with_dirichlet(self, nodal: Array, t: float) -> Array:
+        """A copy of nodal values, with the Dirichlet data in their places."""
+        for field, nodes, points in reversed(self._dirichlet):  # the first condition counts
+            data = self.space.layout.mean(nodes, field(points, t), np.nan)
+            nodal = np.where(np.isnan(data), nodal, data)
+        return nodal
+
+    def bounds(self, t: float) -> tuple[Array, Array]:
+        """The lower and the upper obstacle at the nodes."""
+        obstacles = self._system.convex_set.obstacles
+
+        def interpolate() -> tuple[Array, Array]:
+            space = self.space
+            result = {kind: np.full(space.layout.size, none) for kind, none in NO_BOUND.items()}
+            for obstacle in obstacles:
+                kind = obstacle.field.kind
+                tightest = np.maximum if kind == "lower bound" else np.minimum
+                datum = obstacle.field.datum
+                if self._is_confined or not datum.pointwise:  # the tightest value at a jump counts
+                    nodes, points = space.unknowns.ravel(), space.points()
+                else:
+                    nodes = np.arange(space.layout.size)
+                    points = self.centres[:1] if datum.constant else space.distinct_points
+                values = obstacle.at(points, t)
+                tightest.at(result[kind], nodes, np.where(np.isnan(values), NO_BOUND[kind], values))
+                space.layout.combine(result[kind], tightest)
+            return result["lower bound"], result["upper bound"]
+
+        return self._bounds.get(stamp((obstacle.field for obstacle in obstacles), t), interpolate)
+
+    @cached_property
+    def _at_corners(self) -> Sampler:
+        D, mesh = self._system.D, self._system.D.mesh
+        hosts = np.arange(len(mesh.parents), dtype=np.int32)
+        x, reference = host_corners(mesh, hosts).reshape(-1, 3), np.tile(_CUBE, (len(hosts), 1))
+        points = Points(mesh, x, np.repeat(hosts, len(_CUBE)), None, reference)
+        return Sampler(D.value, points, len(_CUBE), is_in_time(self._system))
+
+    def _broken(self, u: Array) -> Array:
+        """u on each simplex's own lattice."""
+        if not self._is_affine:
+            return self._values(u).reshape(-1, len(self._lattice))
+        rises = dot(self.simplices.edges, self.gradient(u))
+        from_centre = self._lattice[:, 1:] - 1 / (self.simplices.dim + 1)
+        return self._values(u)[:, None] + rises @ from_centre.T

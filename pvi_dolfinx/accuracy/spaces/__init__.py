@@ -1,0 +1,1 @@
+"""The simplices and the finite element spaces on which errors are estimated."""

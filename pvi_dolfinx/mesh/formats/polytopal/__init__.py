@@ -1,0 +1,1 @@
+"""Readers for the plain formats of polygonal and polyhedral meshes."""

@@ -1,0 +1,42 @@
+"""Rows of numbers as lines of text."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from pvi_dolfinx.support.arrays import Array, Ragged
+
+
+def prefixed(rows: Ragged, *columns: Array | int) -> Ragged:
+    """Each row with its entries of the columns put in front."""
+    heads = np.column_stack([np.broadcast_to(column, len(rows)) for column in columns])
+    values = np.insert(
+        rows.values.astype(np.int64), np.repeat(rows.offsets[:-1], len(columns)), heads.ravel()
+    )
+    return Ragged.from_sizes(rows.sizes + len(columns), values)
+
+
+def counted(rows: Ragged, base: int = 0) -> Ragged:
+    """Rows `n v1 … vn`, with the vertices numbered from `base`."""
+    return prefixed(Ragged(rows.offsets, rows.values + base), rows.sizes)
+
+
+def grouped(rows: Ragged, counts: Array) -> Ragged:
+    """Each next `counts[i]` rows run together as one."""
+    return Ragged(rows.offsets[np.concatenate([[0], np.cumsum(counts)])], rows.values)
+
+
+def lines(rows: Ragged | Array, start: str = "") -> str:
+    """A line for each row, with reals in the fewest digits that read back exactly."""
+    if not isinstance(rows, Ragged):
+        rows = Ragged.from_table(rows)
+    words = list(map(repr, rows.values.tolist()))
+    offsets = rows.offsets.tolist()
+    return "".join(f"{start}{' '.join(words[a:b])}\n" for a, b in pairwise(offsets))
+
+
+def numbered_lines(table: Array, base: int) -> str:
+    """Lines that start with their own number."""
+    return "".join(f"{i} {line}" for i, line in enumerate(lines(table).splitlines(True), base))

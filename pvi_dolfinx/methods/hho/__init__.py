@@ -1,0 +1,1 @@
+"""The Hybrid High-Order method."""

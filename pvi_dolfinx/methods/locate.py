@@ -1,0 +1,96 @@
+"""Points that the user names, found in the distributed mesh. All is collective."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import InputError, naming, place
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.mesh.points import Points, locate
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array, length
+from pvi_dolfinx.support.parallel import collective, reduce
+
+_TIE = 1 + 1e-8  # distances within this factor are equal but for round-off
+_MARGIN = 1e-8  # of the mesh's extent, round a rank's cells
+
+
+class Located(NamedTuple):
+    """Points that every rank gives alike, each as seen from all the cones that touch it.
+
+    Attributes:
+        points: Those in this rank's cones.
+        rows: Which of the given points each is.
+        shares: Weights that sum to 1 for each given point, over all ranks.
+    """
+
+    points: Points
+    rows: Array
+    shares: Array
+
+    @classmethod
+    def find(cls, name: str, mesh: Mesh, x: Array) -> Located:
+        points, index = locate(mesh, x)
+        counts = reduce(mesh.comm, np.bincount(index, minlength=len(x)))
+        if not counts.all():
+            raise InputError(
+                f"{name}: {place(x[counts.argmin()])} is outside the mesh, which lies between "
+                f"{place(mesh.box[0])} and {place(mesh.box[1])}. Move it inside."
+            )
+        return cls(points, index, 1 / counts[index])
+
+
+def coordinates(name: str, points: Any, dim: int) -> Array:
+    """Points of shape (n, d), from one point or many, which may carry zeros up to z."""
+    try:
+        x = np.array(points, dtype=np.float64)
+    except (TypeError, ValueError):
+        x = np.full((1, 1), np.nan)
+    x = x.reshape(-1, dim) if x.size == 0 or (dim == 1 and x.ndim < 2) else np.atleast_2d(x)
+    if x.ndim > 2 or x.shape[1] < dim or x[:, dim:].any() or not np.isfinite(length(x)).all():
+        raise InputError(
+            f"{name}: {points!r:.80} are not {dim}D points. Give {dim} coordinate(s) each."
+        )
+    return x[:, :dim]
+
+
+def named_points(name: str, at: Any, mesh: Mesh) -> Array:
+    """Points from their coordinates, or from a tag."""
+    if isinstance(at, str) or (isinstance(at, Integral) and mesh.dim > 1):
+        with naming(name):
+            return mesh.tagged_points(at if isinstance(at, str) else int(at))
+    return coordinates(name, at, mesh.dim)
+
+
+def nearest_unknowns(D: GradientDiscretisation, x: Array) -> Array:
+    """Which unknowns are nearest to one of the points, ties included."""
+    from scipy.spatial import KDTree
+
+    result = np.zeros(D.layout.size, dtype=bool)
+    own = KDTree(D.x).query(x)[0] if D.layout.size else np.full(len(x), np.inf)
+    least = reduce(D.mesh.comm, own, MPI.MIN)
+    if D.layout.size:
+        distances, point = KDTree(x).query(D.x)
+        result = distances <= _TIE * least[point]
+    return result
+
+
+def values_at(D: GradientDiscretisation, u: Array, x: Array) -> Array:
+    """u at points that each rank chooses for itself, wherever they lie; NaN outside the mesh."""
+    mesh, comm = D.mesh, D.mesh.comm
+    vertices, margin = mesh.polytopes.vertices, _MARGIN * mesh.extent
+    box = vertices.min(0, initial=np.inf) - margin, vertices.max(0, initial=-np.inf) + margin
+    routes = [np.flatnonzero(((x >= a) & (x <= b)).all(axis=1)) for a, b in comm.allgather(box)]
+    asked = comm.alltoall([x[route] for route in routes])
+    wanted = np.concatenate(asked)
+    with collective(comm):
+        points, index = locate(mesh, wanted)
+        totals = [np.bincount(index, w, len(wanted)) for w in (D.value(points) @ u, None)]
+    cuts = np.cumsum([len(part) for part in asked[:-1]], dtype=int)
+    answers = np.concatenate(comm.alltoall(np.split(np.column_stack(totals), cuts)))
+    sums, counts = (np.bincount(np.concatenate(routes), column, len(x)) for column in answers.T)
+    return np.divide(sums, counts, out=np.full(len(x), np.nan), where=counts > 0)

@@ -1,0 +1,1 @@
+"""Boundary and periodic conditions on a gradient discretisation."""

@@ -1,0 +1,1 @@
+"""The model of an obstacle problem on a gradient discretisation."""

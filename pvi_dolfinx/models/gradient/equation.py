@@ -1,0 +1,171 @@
+"""The terms of a problem's equation. This is the one file that knows their data by name."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.coordinates import coordinates_named
+from pvi_dolfinx.methods.locate import Located, named_points
+from pvi_dolfinx.models.conditions.boundary import Boundaries
+from pvi_dolfinx.models.gradient.bounds import ConvexSet
+from pvi_dolfinx.models.terms import places, standard
+from pvi_dolfinx.models.terms.advection import StabilisedAdvection, Upwinded, Upwinding
+from pvi_dolfinx.models.terms.base import Integral
+from pvi_dolfinx.models.terms.diffusion import (
+    FluxCorrection,
+    Stiffness,
+    fades_at,
+    in_divergence_form,
+)
+from pvi_dolfinx.models.terms.linear import LoadIntegral, MatrixIntegral
+from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
+from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion
+from pvi_dolfinx.models.terms.places import Place, Shape
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.problem.regions import Region
+from pvi_dolfinx.problem.term import Operand, Term
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.memo import varies
+from pvi_dolfinx.support.parallel import total
+
+
+def method_for(problem: ObstacleProblem, D: GradientDiscretisation) -> GradientDiscretisation:
+    """Return the method in the problem's coordinates, with a ∇_D that suits its Λ. Collective."""
+    D = D.in_coordinates(coordinates_named(problem.coordinates))
+    return D.for_diffusion(problem.fields["diffusion"], problem.fields.get("obstacle"))
+
+
+class Equation:
+    """The terms of a problem, each with its integral on one method. All is collective.
+
+    Attributes:
+        given_diffusion: Λ as the problem gives it.
+        diffusion: The Λ of the term −div(Λ∇u), which differs in non-divergence form.
+        source: The source f in the cells.
+        lower_order: The terms in the cells, other than that diffusion.
+        integrals: The integrals of all terms, with what the schemes add to them.
+        matrices: The integrals that are a matrix times u.
+        nonlinear: The integrals that are nonlinear in u.
+    """
+
+    def __init__(
+        self,
+        problem: ObstacleProblem,
+        D: GradientDiscretisation,
+        boundaries: Boundaries,
+        convex_set: ConvexSet,
+        settings: Settings,
+    ) -> None:
+        self._D = D
+        self._convex_set = convex_set
+        self.given_diffusion = self.diffusion = problem.fields["diffusion"]
+        self.source = problem.fields["source"]
+        velocity = problem.fields.get("velocity")
+        if not problem.divergence_form and self.diffusion.nonlinear:
+            raise InputError(
+                "divergence_form: it cannot be false for a diffusion that depends on u. Write the "
+                "equation in divergence form, with the difference in the velocity."
+            )
+        if not problem.divergence_form:
+            self.diffusion, velocity = in_divergence_form(D.mesh, self.diffusion, velocity)
+
+        principal = standard.Diffusion(diffusion=self.diffusion)
+        advection = [standard.Advection(velocity=velocity)] if velocity else []
+        others = self._other_terms(problem, in_time=settings.end is not None)
+        self.lower_order: list[Term] = [*advection, *others]
+
+        self.integrals = self._of_diffusion(principal, problem, boundaries, settings)
+        for term in advection:
+            self.integrals += self._of_advection(term, settings.advection)
+        self.integrals += map(self._integral, others, places.in_cells(D, others))
+        self.integrals += self._on_faces(problem, boundaries)
+        for well in (*problem.wells, *boundaries.wells):
+            found = Located.find(well.name, D.mesh, named_points(well.name, well.at, D.mesh))
+            place = places.at_points(D, found)
+            self.integrals.append(self._integral(standard.Source(source=well.strength), place))
+        self.matrices = [each for each in self.integrals if isinstance(each, MatrixIntegral)]
+        self.nonlinear = [each for each in self.integrals if isinstance(each, NonlinearIntegral)]
+
+    def slope(self, points: Points, stencil: Stencil, wrt: Operand) -> Array:
+        """Return ∂q₀/∂u or ∂q₀/∂u_t of the linear terms in the cells: the reaction or capacity."""
+        result = np.zeros(len(points))
+        for integral in self.reading(wrt):
+            if integral.place.in_cells:
+                result += integral.slope(points, stencil, wrt).value
+        return result
+
+    def reading(self, operand: Operand) -> list[MatrixIntegral]:
+        """Return the linear integrals whose q₀ depends on u, or on u_t."""
+        return [m for m in self.matrices if m.shape.has_value and operand in m.term.operands]
+
+    def _other_terms(self, problem: ObstacleProblem, in_time: bool) -> list[Term]:
+        """Return the terms in the cells that are neither the diffusion nor the advection."""
+        fields = problem.fields
+        terms: list[Term] = []
+        if in_time and "capacity" in fields:
+            terms.append(standard.Storage(capacity=fields["capacity"]))
+        elif in_time:
+            terms.append(standard.UnitStorage(capacity=Field("capacity", 1.0)))
+        terms.append(standard.Source(source=self.source))
+        if "reaction" in fields:
+            terms.append(standard.Reaction(reaction=fields["reaction"]))
+        return terms + [term for term in problem.own_terms if term.where is None]
+
+    def _of_diffusion(
+        self, term: Term, problem: ObstacleProblem, boundaries: Boundaries, settings: Settings
+    ) -> list[Integral]:
+        D, diffusion = self._D, self.diffusion
+        (place,) = places.in_cells(D, [term])
+        if diffusion.nonlinear:
+            return [self._integral(term, place)]
+        # Where Λ vanishes on a boundary with no Dirichlet data, a flux must be exact there.
+        midway = (settings.end or 0) / 2
+        fades = fades_at(boundaries.faces, ~boundaries.fixed_faces, diffusion, midway)
+        fades |= D.coordinate_system.power > 0 and D.mesh.dim > 1  # r Λ vanishes on the axis.
+        corrections = D.flux_corrections(diffusion) if fades or not problem.divergence_form else []
+        forms = [make_form(varies(diffusion)) for make_form in corrections]
+        return [Stiffness(D, term, place), *(FluxCorrection(D, term, place, f) for f in forms)]
+
+    def _of_advection(self, term: Term, scheme: str) -> list[Integral]:
+        D, data = self._D, {**term.data, "diffusion": self.diffusion}
+        (place,) = places.in_cells(D, [term])
+        if not any(field.nonlinear for field in data.values()):
+            return [StabilisedAdvection(D, standard.Advection(**data), place, scheme)]
+        added = Upwinded(**data)
+        upwinding = Upwinding(D, added, places.in_cells(D, [added])[0], self._convex_set, scheme)
+        return [self._integral(term, place), upwinding]
+
+    def _on_faces(self, problem: ObstacleProblem, boundaries: Boundaries) -> list[Integral]:
+        faces = boundaries.faces
+        terms: list[tuple[Term, Array]] = []
+        terms += [(standard.Source(source=c.field), c.faces) for c in boundaries.fluxes]
+        terms += [(standard.Reaction(reaction=c.field), c.faces) for c in boundaries.transfers]
+        for i, term in enumerate(problem.own_terms, start=1):
+            if term.where is None:
+                continue
+            region = Region(f"terms[{i}].where", term.where, problem.names)
+            chosen = region.on_faces(faces.centres) & ~faces.inside
+            if not total(self._D.mesh.comm, (chosen & ~boundaries.fixed_faces).any()):
+                raise InputError(
+                    f"{region.name}: {term.where!r} holds no boundary face without a Dirichlet "
+                    "condition. Widen it, or give those faces a condition such as flux = 0."
+                )
+            if Shape.of(term, self._D.mesh.dim).has_flux:
+                raise InputError(f"{region.name}: a term on faces cannot have a flux. Drop one.")
+            terms.append((term, chosen))
+        return [self._integral(term, places.on_faces(faces, chosen)) for term, chosen in terms]
+
+    def _integral(self, term: Term, place: Place) -> Integral:
+        D = self._D
+        shape = Shape.of(term, D.mesh.dim)
+        if shape.is_linear:
+            return (MatrixIntegral if term.operands else LoadIntegral)(D, term, place)
+        is_diffusive = shape.has_flux and "grad_u" in term.operands
+        kind = NonlinearDiffusion if is_diffusive else NonlinearIntegral
+        return kind(D, term, place, self._convex_set)

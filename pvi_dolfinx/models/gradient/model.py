@@ -1,0 +1,218 @@
+"""Terms, constraints and bounds, put together into the problem of one step. All is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.methods.assembly.distributed import DistributedSum, Summand
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.forms import load
+from pvi_dolfinx.models.conditions.boundary import Boundaries
+from pvi_dolfinx.models.gradient.border import Border, Entries
+from pvi_dolfinx.models.gradient.bounds import ConvexSet
+from pvi_dolfinx.models.gradient.contact import DirichletContact, sides_within
+from pvi_dolfinx.models.gradient.convexity import Convexity
+from pvi_dolfinx.models.gradient.diagnosis import Diagnosis
+from pvi_dolfinx.models.gradient.domains import refuse_excursions
+from pvi_dolfinx.models.gradient.equation import Equation, method_for
+from pvi_dolfinx.models.gradient.problem import GradientStep
+from pvi_dolfinx.models.terms.linear import LinearIntegral, LoadIntegral
+from pvi_dolfinx.models.terms.standard import UnitStorage
+from pvi_dolfinx.problem.data.datum import State as PointState
+from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.resolution import warn_if_unseen
+from pvi_dolfinx.problem.data.sampling import nearest_in_domain
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
+from pvi_dolfinx.solvers.linear.matrix import Matrix
+from pvi_dolfinx.stepping.constraints import Constraints
+from pvi_dolfinx.stepping.readings import Reading, Role
+from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import State, Stencil, steady
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.memo import Memo, varies
+from pvi_dolfinx.support.parallel import largest
+
+_LOOKS = np.array([0.01, 0.51, 0.99])  # shares of the run
+
+
+class Assembled(NamedTuple):
+    """The matrix A of all terms: Pᵀ A P for the solver, and the entries that P leaves out."""
+
+    operator: Operator
+    lifting: Entries
+    fixed_rows: Entries
+    floating: Array | None
+
+
+class System:
+    """A problem on a discretisation. Each part of a step is rebuilt only when its data change.
+
+    Args:
+        problem: The problem.
+        D: The discretisation.
+        settings: The run's settings.
+        equal_steps: Whether α is expected to stay the same. If the coefficients do too, the terms'
+            matrices are freed once they are summed, since each is as large as the sum.
+    """
+
+    def __init__(
+        self,
+        problem: ObstacleProblem,
+        D: GradientDiscretisation,
+        settings: Settings,
+        equal_steps: bool = False,
+    ) -> None:
+        self.problem = problem
+        D.mesh.check_unmoved()
+        self.D = D = method_for(problem, D)
+        self.boundaries = Boundaries(problem, D)
+        self.constraints = Constraints(D, self.boundaries.dirichlet, self.boundaries.classes)
+        self.convex_set = ConvexSet(problem, D, self.boundaries, self.constraints)
+        self.dirichlet_contact = DirichletContact(D, self.constraints)
+        self.equation = Equation(problem, D, self.boundaries, self.convex_set, settings)
+        self.convexity = Convexity(D, self.equation, self.convex_set, settings.controls_steps)
+        self._coefficients = [field for each in self.equation.matrices for field in each.fields]
+        self._assembled_once = equal_steps and not varies(*self._coefficients)
+        self._diagnosis = Diagnosis(D, self.constraints, self.equation)
+        self.readings = list(self._readings())
+        self._check_data(settings.end)
+        self._patterns: Memo[tuple[DistributedSum, Border]] = Memo()
+        self._assembled: Memo[Assembled] = Memo()
+
+    def pose(self, stencil: Stencil) -> GradientStep:
+        """Return the problem for the new level of a step."""
+        t, constraints = stencil.t, self.constraints
+        key = stencil.stamp(self._coefficients), stencil.alpha
+        operator, lifting, fixed_rows, floating = self._assembled.get(
+            key, lambda: self._assemble(stencil)
+        )
+        b = self._load(stencil)
+
+        def scale_of_u() -> float:
+            response = constraints.restrict(b) * operator.reciprocal * operator.dominance
+            levels = [level for _, level in stencil.past[:1]]
+            return max(largest(operator.comm, values) for values in (response, *levels))
+
+        g = self.convex_set.admissible_data(constraints.values(t), t, scale_of_u)
+        fixed_load = b[constraints.fixed]
+        lifting.subtract_from(b, g)
+        linear = Complementarity(operator, constraints.restrict(b), *self.convex_set.reduced(t))
+        problem = GradientStep(self, stencil, linear, g, fixed_rows, fixed_load)
+        problem.floating = floating
+        return problem
+
+    def summation(self) -> DistributedSum:
+        """Return what sums matrices onto the pattern of a step, once a step has been posed."""
+        return self._patterns.get(None, lambda: self._find_patterns([]))[0]
+
+    def refuse_outside_domains(self, u: Array, t: float, chosen: Array) -> None:
+        """Raise a StateError if the chosen unknowns of a given u leave the domain of a datum."""
+        integrals = self.equation.nonlinear
+        refuse_excursions(self.D, integrals, u, steady(t), lambda _: chosen & self.D.bounded)
+
+    def capacities(self, t: float) -> Array:
+        """Return ∫ c Π_D e_i for each unknown."""
+        D, storages = self.D, self.equation.reading("u_t")
+        if all(isinstance(each.term, UnitStorage) for each in storages):
+            return D.weights
+        return D.layout.combine(load(D, lambda x, t: self.equation.slope(x, steady(t), "u_t"), t))
+
+    def _load(self, stencil: Stencil) -> Array:
+        """Return this rank's share of b."""
+        result = np.zeros(self.D.layout.size)
+        for integral in self.equation.integrals:
+            if (
+                isinstance(integral, LinearIntegral)
+                and (share := integral.load(stencil)) is not None
+            ):
+                result += share
+        return result
+
+    def jumped(self, state: State, times: Sequence[float]) -> tuple[State, float]:
+        """The state restarted within the bounds of each time in turn, and the mass that adds."""
+        u, sides = state.values[0], state.sides
+        for t in times:
+            lower, upper, *_ = self.convex_set.bounds(t)
+            moved = np.clip(u, lower, upper)
+            near = sides_within(moved, lower, upper, state.slack)
+            u, sides = moved, near * ((sides != 0) | (moved != u))
+        added = np.where(self.constraints.is_fixed, 0, u - state.values[0])
+        impulse = self.D.layout.dot(self.capacities(state.t), added)
+        return replace(state.restarted(u), sides=sides), impulse
+
+    def _readings(self) -> Iterator[Reading]:
+        read = set()
+        for integral in self.equation.integrals:
+            points = integral.place.watched
+            role: Role = "coefficient" if integral.term.operands else "load"
+            for field in integral.fields:
+                if field not in read or not integral.place.in_cells:
+                    read.add(field)
+                    yield Reading(field, points, role, self._typical_state(field, points))
+        for field, nodes in self.constraints.data:
+            yield Reading(field, nodes.points(field), "dirichlet")
+        for field, nodes in self.convex_set.data:
+            yield Reading(field, nodes.points(field), "bound")
+
+    def _typical_state(self, field: Field, points: Points) -> PointState | None:
+        """Return a state near u = 1 in which a datum can be watched, if it depends on u and t."""
+        if not field.nonlinear:
+            return None
+        state = PointState(np.ones(len(points)), np.ones_like(points.x), strict=False)
+        if not varies(field):
+            return state
+        state = state._replace(u=self.convex_set.clip(state.u, points, 0.0))
+        return state._replace(u=nearest_in_domain(field, points, 0.0, state))
+
+    def _check_data(self, end: float | None) -> None:
+        """Warn of what the user wrote, but the discrete problem would not show."""
+        fields, mesh = self.problem.fields, self.D.mesh
+        for field in dict.fromkeys(
+            [*fields.values(), *(reading.field for reading in self.readings)]
+        ):
+            field.check(mesh)
+        loads = [each for each in self.equation.integrals if isinstance(each, LoadIntegral)]
+        sources = [field for each in loads if each.place.in_cells for field in each.fields]
+        for field in sources:  # A source may be switched on later, so it is looked at throughout.
+            for t in _LOOKS * (end or 0.0) if field.datum.timed else [0.0]:
+                warn_if_unseen(field, mesh, float(t))
+        for key in ("initial", "obstacle", "upper_obstacle"):
+            if key in fields:
+                warn_if_unseen(fields[key], mesh, 0.0)
+
+    def _assemble(self, stencil: Stencil) -> Assembled:
+        matrices = self.equation.matrices
+        summands = [(term.factor(stencil), term.matrix(stencil)) for term in matrices]
+        total, border = self._patterns.get(None, lambda: self._find_patterns(summands))
+        matrix = Matrix(total(summands), total.columns)
+        operator = Operator(
+            matrix=matrix,
+            symmetric=all(term.is_symmetric for term in matrices),
+            dominance=self._diagnosis.dominance(matrix, summands, stencil),
+            contrast=self._diagnosis.contrast(stencil),
+            eliminable=self.constraints.select(self.D.eliminable),
+            dim=self.D.mesh.dim,
+        )
+        self._diagnosis.check(stencil)
+        symmetric = [s for s, term in zip(summands, matrices, strict=True) if term.is_symmetric]
+        self.convexity.check(stencil, operator, lambda: Matrix(total(symmetric), total.columns))
+        floating = None
+        if not stencil.dt and not any(term.is_local for term in self.equation.nonlinear):
+            floating = self._diagnosis.floating(matrix, border.beside_fixed, stencil)
+        if self._assembled_once:
+            for term in matrices:
+                term.release()
+        return Assembled(operator, border.lifting(summands), border.fixed_rows(summands), floating)
+
+    def _find_patterns(self, summands: Sequence[Summand]) -> tuple[DistributedSum, Border]:
+        matrices = [matrix for _, matrix in summands]
+        matrices += [term.form.zeros() for term in self.equation.nonlinear]
+        constraints = self.constraints
+        total = DistributedSum(matrices, constraints.places, constraints.free)
+        return total, Border(matrices, constraints)

@@ -1,0 +1,100 @@
+"""A warning where a bound only fills in what the scheme undershoots."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import PviWarning
+from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.solvers.linear.graphs import greatest_nearby
+from pvi_dolfinx.stepping.controllers.base import Controller
+from pvi_dolfinx.stepping.stepper import Attempt
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.parallel import reduce
+
+_HARMFUL = 0.01  # of the greatest ∫|u − bound| so far
+_NEGLIGIBLE = 1e-4  # likewise, for one look: it saves the search of the neighbours
+_EVERY = 32  # steps between looks, but for the first after a start, where u is roughest
+
+
+class Undershoot(Controller):
+    """By the maximum principle a level bound needs no force, unless a sink or its own motion calls
+    for one. Force elsewhere is mass that a scheme without that principle makes up.
+
+    It only watches, so its sums need not be part of the state.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._added = {1: 0.0, -1: 0.0}  # by side
+        self._most_mass = 0.0
+        self._last_look = 0.0
+        self._since_start = 0
+        self._warned = False
+
+    def review(self, attempt: Attempt) -> Attempt:
+        count = self._since_start = (
+            1 if len(attempt.plan.start.times) == 1 else self._since_start + 1
+        )
+        if self._warned or (count % _EVERY and count.bit_count() > 1):
+            return attempt
+        elapsed = attempt.state.t - max(self._last_look, attempt.state.t - count * attempt.state.dt)
+        self._last_look = attempt.state.t
+        for side, name in ((1, "obstacle"), (-1, "upper_obstacle")):
+            if name in self._system.problem.fields and (
+                share := self._look(attempt, side, elapsed)
+            ):
+                self._warned = True
+                warnings.warn(
+                    f"{name}: the bound is {'adding' if side > 0 else 'removing'} mass where the "
+                    f"scheme {'undershoots' if side > 0 else 'overshoots'} it, with no sink or "
+                    f"source to call for that ({share:.0%} by t = {attempt.state.t:g}). Refine the "
+                    "mesh, or use p1-lumped on one that follows the diffusion; or drop a bound "
+                    "that the equation keeps by itself.",
+                    PviWarning,
+                    stacklevel=2,
+                )
+        return attempt
+
+    def _look(self, attempt: Attempt, side: int, elapsed: float) -> float:
+        """The share of the mass that is made up, if that is harmful; else 0."""
+        system, problem, state = self._system, attempt.problem, attempt.state
+        assert problem is not None
+        D, constraints, stencil = system.D, system.constraints, problem.stencil
+        u = state.values[0]
+        bounds = system.convex_set.bounds(stencil.t)
+        bound = bounds.lower if side > 0 else bounds.upper
+        level = np.where(np.isfinite(bound), bound, u)
+        sources = [each for each in system.equation.integrals if each.is_local]
+        pull = np.sum([each.residual(level, stencil) for each in sources], 0)
+        overtaken = side * (level - attempt.plan.start.values[0]) > state.slack
+        called_for = (side * constraints.restrict(pull) > 0) | constraints.select(
+            overtaken & np.isfinite(bound)
+        )
+        forces = side * constraints.select(state.forces * (state.sides == side)) * ~called_for
+        mass = D.layout.dot(D.weights, abs(u - level) + _HARMFUL * abs(u))
+        mass = self._most_mass = max(mass, self._most_mass)
+        if stencil.dt:
+            unit = mass / elapsed * self._mean_capacity(stencil.t)
+        else:  # forces are then compared with what passes through the body
+            unit = D.layout.dot(abs(state.forces), np.ones(len(u)))
+        if not unit or reduce(D.mesh.comm, forces.sum()) < _NEGLIGIBLE * unit:
+            return 0.0
+
+        def within_two(values: Array) -> Array:  # since HMM's cells meet through their faces
+            A = problem.linear.operator.matrix
+            return greatest_nearby(A, greatest_nearby(A, values))
+
+        heights = constraints.select(bound)
+        ignored = ~constraints.select(D.bounded) & ~np.isfinite(heights)
+        highest, lowest = (within_two(np.where(ignored, -np.inf, s * heights)) for s in (1, -1))
+        unexplained = (highest == -lowest) & (within_two(called_for) == 0)
+        self._added[side] += float(reduce(D.mesh.comm, forces[unexplained].sum())) / unit
+        return self._added[side] if self._added[side] > _HARMFUL else 0.0
+
+    def _mean_capacity(self, t: float) -> float:
+        D = self._system.D
+        ones = np.ones(D.layout.size)
+        return D.layout.dot(self._system.capacities(t), ones) / D.layout.dot(D.weights, ones)

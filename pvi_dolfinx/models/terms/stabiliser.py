@@ -1,0 +1,114 @@
+"""The schemes of advection: the diffusion between neighbours that each adds to keep it stable."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import PviWarning
+from pvi_dolfinx.mesh.points import host_corners
+from pvi_dolfinx.methods import forms
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.support.arrays import Array, dot, inverse, length
+from pvi_dolfinx.support.compiler import doubles, ints, load_for_dimension
+from pvi_dolfinx.support.parallel import largest
+
+_GREATEST_PECLET = 1e12  # stands for a direction with no diffusion
+_ADDING = ("auto", "upwind", "fitted")  # the schemes that add diffusion, as stabiliser.c lists them
+
+
+class Stabiliser:
+    """The diffusion d_ij that a scheme adds to the centred element matrices c_ij.
+
+    The Péclet number Pe is half the extent of Λ⁻¹b·x over the element, so a cell may be long
+    across the flow at no cost. With m = max(0, c_ij, c_ji):
+
+        centred  0
+        upwind   m, which leaves no positive entry off the diagonal
+        auto     (1 − 1/Pe) m where Pe > 1, the least that does so in 1D
+        fitted   (c_ij + c_ji)/2 + |c_ij − c_ji|/2 · (coth s − 1/s), s = |Λ⁻¹b| |x_j − x_i|/2
+
+    Where the last two and the true diffusion still leave a positive entry, they add up to
+    (Pe − 1) m more.
+
+    For HMM, upwind is the hybrid upwind scheme. In 1D, fitted is Scharfetter and Gummel's scheme
+    for every method of lowest order, which is exact at the unknowns for constant coefficients.
+    """
+
+    def __init__(self, D: GradientDiscretisation, scheme: str) -> None:
+        self._D = D
+        self._scheme = scheme
+        self._kernels = load_for_dimension(__file__, "stabiliser", D.mesh.dim)
+
+    def __call__(
+        self, block: forms.Block, centred: Array, velocities: Array, tensors: Array
+    ) -> Array | float:
+        """What to add to the element matrices, given b and Λ at the points. Collective."""
+        mesh, pairing = self._D.mesh, block.pairing
+        starts = pairing.first_points[:-1]
+        if not len(starts):
+            slowness = np.zeros((0, mesh.dim))
+        else:
+            spread, flow = (
+                np.add.reduceat(block.weighted(v), starts) for v in (tensors, velocities)
+            )
+            slowness = _slowness(spread, flow, mesh.h)
+        if (
+            self._scheme in ("auto", "centred")
+            and largest(mesh.comm, length(slowness)) * mesh.h <= 2
+        ):
+            return 0.0
+        x = self._D.x.take(pairing.unknowns.values, axis=0)
+        elements = len(starts), pairing.unknowns.offsets, *doubles(x, slowness)
+        peclet = self._peclet_of_hosts(block, slowness)
+        self._kernels.raise_to_extents(*elements, peclet)
+        if self._scheme == "centred":
+            _warn_of_oscillations(largest(mesh.comm, peclet))
+            return 0.0
+        diffusion = None if self._scheme == "upwind" else self._diffusion(block, tensors)
+        result = np.empty_like(centred)
+        scheme = _ADDING.index(self._scheme)
+        self._kernels.added_diffusion(*elements, peclet, centred, diffusion, scheme, result)
+        return result
+
+    def _peclet_of_hosts(self, block: forms.Block, slowness: Array) -> Array:
+        """Pe over the first host of each element, whose corners may lie beyond the unknowns."""
+        points, first_points = block.rule.points, block.pairing.first_points
+        per_point = len(points) // max(first_points[-1], 1)
+        corners = host_corners(self._D.mesh, points.hosts[first_points[:-1] * per_point])
+        starts = np.arange(len(corners) + 1) * corners.shape[1]
+        result = np.zeros(len(corners))
+        self._kernels.raise_to_extents(
+            len(corners), *ints(starts), *doubles(corners, slowness), result
+        )
+        return result
+
+    def _diffusion(self, block: forms.Block, tensors: Array) -> Array:
+        """k_ij, the element matrices of Λ."""
+        pairing = block.pairing
+        count, d = pairing.first_points[-1], self._D.mesh.dim
+        gradient = pairing.trial
+        if gradient.shape[0] > count * d:  # each point has a row for u first
+            gradient = gradient[np.arange(gradient.shape[0]) % (d + 1) > 0]
+        return pairing.of_itself(gradient).integrate(block.weighted(tensors))
+
+
+def _slowness(tensors: Array, velocities: Array, h: float) -> Array:
+    """Λ⁻¹b, where Λ may vanish."""
+    floor = np.maximum(length(velocities) * h / _GREATEST_PECLET, np.finfo(float).tiny ** 0.25)
+    if tensors.ndim == 1:
+        return velocities / np.maximum(tensors, floor)[:, None]
+    floor = np.maximum(floor, np.trace(tensors, axis1=1, axis2=2) / _GREATEST_PECLET)
+    raised = tensors + floor[:, None, None] * np.eye(tensors.shape[1])
+    return dot(inverse(raised)[0], velocities[:, None])
+
+
+def _warn_of_oscillations(peclet: float) -> None:
+    if peclet > 1:
+        warnings.warn(
+            "velocity: the cell Péclet number exceeds 1, so the centred scheme may oscillate. "
+            'Take advection = "auto" or "fitted".',
+            PviWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""Tables and reports, as text, LaTeX and HTML."""

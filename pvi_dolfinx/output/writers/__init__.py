@@ -1,0 +1,1 @@
+"""The writers of time series, one for each format."""

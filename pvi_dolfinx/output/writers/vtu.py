@@ -1,0 +1,179 @@
+"""VTK's XML files, with true polygons and polyhedra, or else with quadratic cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from pvi_dolfinx.mesh.formats.writers import VtuWriter
+from pvi_dolfinx.mesh.formats.writers.outline import as_it_is
+from pvi_dolfinx.mesh.formats.writers.vtk import UniformCells
+from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.output.paths import piece_folder
+from pvi_dolfinx.output.writers.fields import Data, Fields
+from pvi_dolfinx.output.writers.quadratic import QuadraticFields
+from pvi_dolfinx.output.writing import append, replacing, write_whole, writing
+from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.parallel import collective, on_root
+
+
+class Pvd:
+    """NAME.pvd lists the steps; each rank writes its piece of each into the folder NAME."""
+
+    def __init__(self, path: Path, comm: MPI.Comm, after: float | None) -> None:
+        """Entries of an existing file up to the time `after` are kept."""
+        self.path = path
+        self.comm = comm
+        self.folder = piece_folder(path)
+        with collective(self.comm), writing(self.folder):
+            self.folder.mkdir(exist_ok=True)
+        self._kept = comm.bcast(on_root(comm, lambda: _listed(path, after)))
+        self._is_begun = False
+
+    def use(self, fields: Fields) -> None:
+        """The steps from now on are on this mesh."""
+        self.fields = fields
+        self._writer = _writer_of([_geometry(fields)])
+        counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
+        self._ranks = [rank for rank, cells in enumerate(counts) if cells]
+
+    def write(self, step: Step) -> None:
+        if step.t in self._kept and step.t > 0:  # A finished run was resumed.
+            return
+        data = self.fields.on_cells(step)
+        stem = f"{step.index:06d}"
+        with collective(self.comm):
+            if self.comm.rank in self._ranks:
+                with replacing(self.folder / f"{stem}_{self.comm.rank}.vtu") as draft:
+                    self._writer.write(draft, *data)
+        on_root(self.comm, lambda: self._index(step.t, stem, *data))
+
+    def _index(self, t: float, stem: str, points: Data, cells: Data) -> None:
+        """List the step in NAME.pvd; several pieces are listed through a .pvtu."""
+        name = f"{stem}_0.vtu"
+        if self.comm.size > 1:
+            name = f"{stem}.pvtu"
+            body = _declared("PPoints", {"Points": np.zeros((0, 3))})
+            body += _declared("PPointData", points) + _declared("PCellData", cells)
+            body += "".join(f'<Piece Source="{stem}_{rank}.vtu"/>\n' for rank in self._ranks)
+            write_whole(self.folder / name, _document("PUnstructuredGrid", body))
+        file = quoteattr(f"{self.folder.name}/{name}")
+        entry = f'<DataSet timestep="{t!r}" part="0" file={file}/>\n'
+        if self._is_begun:
+            append(self.path, entry, "</Collection>\n</VTKFile>\n")
+        else:
+            entries = {**self._kept, t: entry}
+            write_whole(self.path, _document("Collection", "".join(entries.values())))
+            self._is_begun = True
+
+    def close(self) -> None:
+        """Every step leaves the files complete."""
+
+
+class Vtu:
+    """One file that holds the last step written, gathered on rank 0."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._last: Step | None = None
+
+    def use(self, fields: Fields) -> None:
+        """The steps from now on are on this mesh."""
+        self.fields = fields
+
+    def write(self, step: Step) -> None:
+        self._last = step
+
+    def close(self) -> None:
+        if self._last is None:
+            return
+        mesh = self.fields.D.mesh
+        time = {"TimeValue": np.array([self._last.t])}
+        parts = mesh.comm.gather((_geometry(self.fields), *self.fields.on_cells(self._last)))
+
+        def write() -> None:
+            meshes, points, cells = zip(*(parts or ()), strict=True)
+            writer = _writer_of(meshes)
+            with replacing(self.path) as draft:
+                writer.write(draft, _concatenated(points), _concatenated(cells), time)
+
+        on_root(mesh.comm, write)
+
+
+def _geometry(fields: Fields) -> Polytopes | UniformCells:
+    """What `fields.on_cells` gives data on."""
+    if isinstance(fields, QuadraticFields):
+        return UniformCells(fields.x, fields.cells[:, fields.shape.order], fields.shape.vtk)
+    return fields.D.mesh.polytopes
+
+
+def _writer_of(parts: Sequence[Polytopes | UniformCells]) -> VtuWriter:
+    """An outline's polygons and polyhedra are positively oriented; turn its segments so too."""
+    meshes = tuple(part for part in parts if isinstance(part, Polytopes))
+    if not meshes:
+        return VtuWriter(_side_by_side([part for part in parts if isinstance(part, UniformCells)]))
+    mesh = _joined(meshes) if len(meshes) > 1 else meshes[0]
+    outline = as_it_is(mesh)
+    if mesh.dim == 1:
+        ends = outline.corners.values.reshape(-1, 2)
+        ends[:] = np.take_along_axis(ends, mesh.vertices[ends, 0].argsort(axis=1), axis=1)
+    return VtuWriter(outline)
+
+
+def _concatenated(parts: tuple[Data, ...]) -> Data:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _side_by_side(parts: Sequence[UniformCells]) -> UniformCells:
+    shifts = np.cumsum([0, *(len(part.points) for part in parts[:-1])])
+    cells = np.concatenate([part.cells + shift for part, shift in zip(parts, shifts, strict=True)])
+    return UniformCells(np.concatenate([part.points for part in parts]), cells, parts[0].kind)
+
+
+def _joined(parts: tuple[Polytopes, ...]) -> Polytopes:
+    """The ranks' meshes side by side; vertices on a cut appear once for each rank."""
+
+    def stacked(tables: list[Ragged], counts: list[int]) -> Ragged:
+        shifted = [
+            t.values + shift for t, shift in zip(tables, np.cumsum([0, *counts]), strict=False)
+        ]
+        return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(shifted))
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(p, name) for p in parts])
+
+    faces = stacked([p.faces for p in parts], [len(p.vertices) for p in parts])
+    cells = stacked([p.cells for p in parts], [len(p.faces) for p in parts])
+    return Polytopes(joined("vertices"), faces, cells, joined("centres"), joined("origins"))
+
+
+def _listed(path: Path, after: float | None) -> dict[float, str]:
+    """Return the entries of an existing .pvd up to the time `after`, by their times."""
+    if after is None or not path.exists():
+        return {}
+    try:
+        entries = ElementTree.parse(path).iter("DataSet")
+        kept = {t: e for e in entries if (t := float(e.get("timestep", "inf"))) <= after}
+    except (ElementTree.ParseError, ValueError):
+        return {}
+    return {t: ElementTree.tostring(e, encoding="unicode") for t, e in kept.items()}
+
+
+def _declared(tag: str, data: Data) -> str:
+    """The arrays of a .pvtu, which are scalars or vectors of three components."""
+    arrays = "".join(
+        f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 ** (a.ndim - 1)}"/>\n'
+        for name, a in data.items()
+    )
+    return f"<{tag}>\n{arrays}</{tag}>\n"
+
+
+def _document(kind: str, body: str) -> str:
+    head = f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0">\n'
+    return f"{head}<{kind}>\n{body}</{kind}>\n</VTKFile>\n"

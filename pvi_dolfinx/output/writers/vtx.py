@@ -1,0 +1,126 @@
+"""An ADIOS2 time series, through DOLFINx's VTX writer."""
+
+from __future__ import annotations
+
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.distribution.hosts import ordered_mesh
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.output.writers.fields import Data, Fields
+from pvi_dolfinx.output.writers.hosts import global_nodes, oriented_nodes
+from pvi_dolfinx.output.writers.quadratic import QuadraticFields
+from pvi_dolfinx.output.writing import reserve, writing
+from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.support.arrays import Array, compress
+from pvi_dolfinx.support.parallel import number, on_root, total
+
+# Bounds on the room that a step takes beside its values. A point has three coordinates, a number
+# and a flag; ADIOS2 pads each rank's block, and keeps its own records in four more files.
+_BYTES_PER_POINT = 40
+_BYTES_PER_RANK = 8192
+_BYTES_OF_RECORDS = 16_384
+
+
+class Vtx:
+    """DOLFINx writes cells as they stand, ghosts too, so it gets a tidy copy. Collective."""
+
+    def __init__(self, path: Path) -> None:
+        if not dolfinx.has_adios2:
+            raise InputError(f"{path}: this DOLFINx has no ADIOS2. Write .xdmf or .pvd instead.")
+        self.path = path
+        self._writer: dolfinx.io.VTXWriter | None = None
+        self._file: Path | None = None  # the one being written
+        self._room_to_close = ExitStack()
+
+    def use(self, fields: Fields) -> None:
+        """The steps from now on are on this mesh, and so in a file of their own."""
+        self.close()
+        self.fields = fields
+        self._nodes = oriented_nodes(fields.D.mesh)
+        self._mesh = _mesh_of(fields.D.mesh, self._nodes)
+        self._element = "Lagrange", 1
+        if isinstance(fields, QuadraticFields):
+            self._nodes = fields.cells
+            self._element = "Lagrange" if fields.continuous else "DG", 2
+        self._functions: dict[str, dolfinx.fem.Function] = {}
+
+    def write(self, step: Step) -> None:
+        point_data, cell_data = self.fields.on_hosts(step)
+        self._check_room(point_data, cell_data)
+        if self._writer is None:
+            later = self.path.with_stem(f"{self.path.stem}-from-{step.index}")
+            self._file = later if self._file else self.path
+            self._writer = self._open(self._file, point_data, cell_data)
+        for name, values in point_data.items():
+            function = self._functions[name]
+            function.x.array[function.function_space.dofmap.list] = values[self._nodes]
+        for name, values in cell_data.items():
+            function = self._functions[name]
+            dofs = function.function_space.dofmap.list[:, 0]
+            function.x.array.reshape(-1, *values.shape[1:])[dofs] = values
+        self._writer.write(step.t)
+
+    def _check_room(self, point_data: Data, cell_data: Data) -> None:
+        """Try out the space for a step first, since ADIOS2 aborts the program on a full disk.
+
+        The space that closing the file takes is held back until then from the other outputs.
+        """
+        comm = self._mesh.comm
+        values = sum(array.nbytes for array in (*point_data.values(), *cell_data.values()))
+        points = max(map(len, [self._mesh.geometry.x, *point_data.values()]))
+        cells = 8 * (self._nodes.size + len(self._nodes))
+        size = int(total(comm, values + _BYTES_PER_POINT * points + cells + _BYTES_PER_RANK))
+
+        def try_out() -> None:
+            folder = self.path.resolve().parent
+            files = self._file.iterdir() if self._file and self._writer else ()
+            longest = max((file.stat().st_size for file in files), default=0)
+            with writing(self.path), tempfile.TemporaryFile(dir=folder) as trial:
+                if self._writer is None:
+                    spare = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                    reserve(
+                        self._room_to_close.enter_context(spare), 0, _BYTES_PER_RANK * comm.size
+                    )
+                reserve(trial, longest, size + _BYTES_OF_RECORDS)  # A file's length has limits too.
+
+        on_root(comm, try_out)
+
+    def _open(self, path: Path, point_data: Data, cell_data: Data) -> dolfinx.io.VTXWriter:
+        elements: dict[str, tuple] = dict.fromkeys(point_data, self._element)
+        elements |= {name: ("DG", 0, values.shape[1:]) for name, values in cell_data.items()}
+        spaces = {
+            element: dolfinx.fem.functionspace(self._mesh, element)
+            for element in dict.fromkeys(elements.values())
+        }
+        self._functions = {
+            name: dolfinx.fem.Function(spaces[element], name=name)
+            for name, element in elements.items()
+        }
+        return dolfinx.io.VTXWriter(
+            self._mesh.comm,
+            path,
+            list(self._functions.values()),
+            mesh_policy=dolfinx.io.VTXMeshPolicy.reuse,
+        )
+
+    def close(self) -> None:
+        self._room_to_close.close()
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+
+def _mesh_of(mesh: Mesh, nodes: Array) -> dolfinx.mesh.Mesh:
+    """A DOLFINx mesh with these rows of geometry nodes for cells, in their order. Collective."""
+    used, corners = compress(nodes.ravel())
+    layout, places = number(mesh.comm, global_nodes(mesh)[used], np.ones(len(used), dtype=bool))
+    cells = places[corners].reshape(nodes.shape)
+    x = np.empty((len(used), mesh.dim))
+    x[places] = mesh.dolfinx.geometry.x[used, : mesh.dim]
+    return ordered_mesh(layout, x, cells, mesh.dolfinx.topology.cell_name())

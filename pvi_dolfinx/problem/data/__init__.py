@@ -1,0 +1,1 @@
+"""Every kind of datum behind one interface, which gives values at points."""

@@ -1,0 +1,1 @@
+"""Tables of measured values: reading their files, and interpolating them."""

@@ -1,0 +1,1 @@
+"""Convergence studies, and the tests of the paper."""

@@ -1,0 +1,1 @@
+"""The linear complementarity problem, its matrix, and what solvers do with that matrix."""

@@ -1,0 +1,144 @@
+"""The linear complementarity problem that a step poses, and how nearly a vector solves it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
+from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.compiler import Library, load_files
+from pvi_dolfinx.support.parallel import largest, reduce, total
+
+ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
+_WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one
+
+
+@cache
+def kernels() -> Library:
+    """The functions of `defect.h`."""
+    return load_files(*(Path(__file__).with_name(name) for name in ("defect.h", "defect.c")))
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A matrix, and what solvers may know of it. Its properties are collective on first use.
+
+    Attributes:
+        matrix: A.
+        symmetric: Whether A is.
+        dominance: About how many times the diagonal exceeds the row sums: 1 for a very short
+            step, and of the order of (L/h)² for a steady problem.
+        contrast: About the ratio of the strongest couplings to the weakest, from jumps and
+            anisotropy in Λ and from thin cells. An error may exceed its defect by this much more.
+        eliminable: Owned unknowns that are not coupled to one another.
+        dim: The dimension of the domain, which decides the fill of a factorisation.
+        rigidity: For a Jacobian, how many times stiffer than usual each row is, where a nonlinear
+            diffusion is all but infinite. Forces there move a rigid piece, and not one unknown.
+    """
+
+    matrix: Matrix
+    symmetric: bool
+    dominance: float
+    contrast: float
+    eliminable: Array
+    dim: int
+    rigidity: Array | float = 1.0
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.matrix.columns.comm
+
+    @property
+    def steady_dominance(self) -> float:
+        """The dominance of a steady problem on the same mesh, which is about (L/h)²."""
+        return max(self.matrix.columns.total, 1) ** (2 / self.dim)
+
+    @cached_property
+    def positive(self) -> bool:
+        """Whether the diagonal is, which relaxation needs."""
+        return not total(self.comm, (self.matrix.diagonal <= 0).any())
+
+    @cached_property
+    def reciprocal(self) -> Array:
+        """The weights that turn a residual into a change of u: 1/diag A, where that is sound."""
+        diagonal = self.matrix.diagonal
+        if self.positive:
+            return 1 / diagonal
+        moduli = self.matrix.moduli
+        return 1 / np.maximum(diagonal, _WEAK_DIAGONAL * np.where(moduli > 0, moduli, 1))
+
+    @cached_property
+    def scale(self) -> float:
+        """The power of 2 that brings A to size 1.
+
+        PETSc's thresholds for pivots are absolute, and single precision has a narrow range.
+        """
+        return 2.0 ** -round(math.log2(largest(self.comm, self.matrix.diagonal) or 1.0))
+
+    @cached_property
+    def round_off(self) -> float:
+        """The relative defect that rounding errors alone can cause."""
+        spread = np.array(kernels().spread(*csr(self.matrix.rows), self.reciprocal))
+        return ROW_ROUND_OFF * largest(self.comm, spread)
+
+
+class Iterate(NamedTuple):
+    """A vector, and how far it is from a solution. Only a problem's `measure` makes one.
+
+    Attributes:
+        u: The owned unknowns, read-only.
+        residual: F(u), which is A u − b for a linear problem.
+        defect: max |u − clip(u − F(u) / diag A)|, which has the units of u.
+        size: max |u|.
+        linearised: For a nonlinear problem, its linearisation about u.
+        imbalance: For a nonlinear problem, the sum of the forces that are out of balance by more
+            than round-off, as a share of the load.
+    """
+
+    u: Array
+    residual: Array
+    defect: float
+    size: float
+    linearised: Complementarity | None = None
+    imbalance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Complementarity:
+    """Find lower ≤ u ≤ upper with A u − b ≥ 0 where u < upper, and ≤ 0 where u > lower.
+
+    Vectors hold this rank's owned unknowns. All methods are collective.
+    """
+
+    operator: Operator
+    b: Array
+    lower: Array
+    upper: Array
+
+    def measure(self, u: Array) -> Iterate:
+        return self.measure_both(u, None)[0]
+
+    def measure_both(self, u: Array, other: Array | None) -> tuple[Iterate, float, float]:
+        """`measure` of u, and the defect and the size of another vector, in one pass over A."""
+        A = self.operator.matrix
+        u = A.with_ghosts(u)
+        other = None if other is None else A.with_ghosts(other)
+        residual = np.empty(len(self.b))
+        norms = np.zeros(4)
+        data = self.b, self.operator.reciprocal, self.lower, self.upper
+        kernels().residual(*csr(A.rows), *data, u, other, residual, norms)
+        defect, size, other_defect, other_size = reduce(A.columns.comm, norms, MPI.MAX).tolist()
+        u.flags.writeable = False
+        return Iterate(u[: len(residual)], residual, defect, size), other_defect, other_size
+
+    def project(self, u: Array) -> Array:
+        """The nearest vector within the bounds."""
+        result = np.maximum(u, self.lower)
+        return np.minimum(result, self.upper, out=result)

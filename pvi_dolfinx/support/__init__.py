@@ -1,0 +1,1 @@
+"""Arrays, text, errors, the C compiler and MPI helpers, which know nothing of the equation."""

@@ -1,0 +1,33 @@
+"""The last result of a computation, kept until its data change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+
+from pvi_dolfinx.problem.data.field import Field
+
+
+class Memo[T]:
+    """It saves time, and never changes a result: the key holds all that the result depends on."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Hashable, T] | None = None
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if self._kept is None or self._kept[0] != key:
+            self.clear()  # first, so that the old result and the new are not in memory together
+            self._kept = key, compute()
+        return self._kept[1]
+
+    def clear(self) -> None:
+        self._kept = None
+
+
+def stamp(fields: Iterable[Field], t: float) -> Hashable:
+    """A key for what depends on these data at time t. Collective."""
+    return tuple(field.stamp(t) for field in fields)
+
+
+def varies(*fields: Field | None) -> bool:
+    """Whether any of the data may differ from one step to the next."""
+    return any(field.datum.timed or field.datum.mutable for field in fields if field)

@@ -1,0 +1,287 @@
+"""Our own communicators, errors that reach every rank, and vectors with ghost entries."""
+
+from __future__ import annotations
+
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from functools import cached_property
+from typing import SupportsFloat
+
+import numpy as np
+
+from pvi_dolfinx.exceptions import InputError, PviError
+from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.support.arrays import Array
+
+Routes = list[tuple[int, Array]]  # ranks, each with the entries that go to it or come from it
+_TAG = 30211  # of ghost exchanges; any number would do, as the communicator is ours alone
+_GOLDEN = 2654435761  # 2³² over the golden ratio: multiplying by it spreads keys that are in a row
+
+
+# Attributes of communicators: the duplicate that we made of one, and the mark of such a duplicate.
+_DUPLICATE = MPI.Comm.Create_keyval()
+_OURS = MPI.Comm.Create_keyval()
+
+
+class _Mark:
+    """It lives as long as the communicator that bears it, which tells whether that was freed."""
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """The duplicate of `comm` that carries our messages, which the caller's can never match.
+
+    It is kept as an attribute of `comm`, so only the first call is collective. It is freed once
+    `comm` has been, and nothing refers to it.
+    """
+    duplicate = comm.Get_attr(_DUPLICATE)
+    if not (isinstance(duplicate, MPI.Comm) and duplicate):
+        duplicate = comm.Dup()
+        mark = _Mark()
+        duplicate.Set_attr(_OURS, mark)
+        weakref.finalize(duplicate, _free, MPI.Comm(duplicate), weakref.ref(mark)).atexit = False
+        comm.Set_attr(_DUPLICATE, duplicate)
+    return duplicate
+
+
+def _free(handle: MPI.Comm, mark: weakref.ref[_Mark]) -> None:
+    if mark() is not None and not MPI.Is_finalized():
+        handle.Free()
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """The same ranks, in a communicator that survives the caller's freeing theirs. Collective.
+
+    Users see it as `mesh.comm`, so our messages go on its `private` duplicate in turn.
+    """
+    if not isinstance(comm, MPI.Intracomm) or not comm:
+        raise InputError(
+            "comm: this is no communicator of mpi4py, or it is null or freed. Give "
+            "MPI.COMM_WORLD, MPI.COMM_SELF or one that is split from them."
+        )
+    if comm in (MPI.COMM_WORLD, MPI.COMM_SELF) or comm.Get_attr(_OURS) is not None:
+        return comm
+    return private(comm)
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except MemoryError:
+        failure = InputError("out of memory. Use a coarser mesh, or more machines.")
+    except OSError as error:
+        failure = InputError(
+            f"{error.filename or 'a file'} cannot be used: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
+        )
+    except Exception as error:
+        failure = error
+    first = int(reduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    ours = isinstance(failure, PviError)
+    kind, message = comm.bcast(
+        (type(failure), str(failure)) if ours else (PviError, f"rank {first}: {failure!r}"), first
+    )
+    if failure is not None and (comm.rank == first or not ours):
+        raise failure
+    raise kind(message)
+
+
+def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T | None:
+    """Run `job` on rank 0 alone, and share its errors and warnings. Collective."""
+    with collective(comm), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = job() if comm.rank == 0 else None
+    for message, category in comm.bcast([(str(w.message), w.category) for w in caught]):
+        warnings.warn(message, category, stacklevel=3)
+    return result
+
+
+def reduce(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> Array:
+    """Floats combined entry by entry over the ranks. Collective."""
+    result = np.array(values, dtype=np.float64)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def total(comm: MPI.Comm, value: SupportsFloat) -> float:
+    """The sum of a number over the ranks. Collective."""
+    return float(value if comm.size == 1 else reduce(comm, value))
+
+
+def largest(comm: MPI.Comm, values: Array) -> float:
+    """The largest modulus of an entry on any rank. Collective."""
+    own = max(values.max(initial=0), -values.min(initial=0))
+    return float(own if comm.size == 1 else reduce(comm, own, MPI.MAX))
+
+
+def offsets(comm: MPI.Comm, count: int) -> Array:
+    """Where each rank's block starts, and at the end the total. Collective."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+
+
+def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
+    """For each rank, the positions in `ranks` that name it."""
+    order = np.argsort(ranks, kind="stable")
+    return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+
+
+class Layout:
+    """How a vector is shared out: a rank holds the entries it owns, then its ghosts.
+
+    Args:
+        comm: The ranks. Construction is collective.
+        owned: How many entries this rank owns.
+        ghosts: The global indices of its ghosts.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, ghosts: Array) -> None:
+        private(comm)  # Made now, as a rank with nothing to exchange may never open a channel.
+        self.comm = comm
+        self.owned = owned
+        self.ghosts = np.asarray(ghosts, dtype=np.int64)
+        starts = offsets(comm, owned)
+        self.start = int(starts[comm.rank])
+        self.total = int(starts[-1])
+        self.size = owned + len(ghosts)
+        self.owners = np.searchsorted(starts, self.ghosts, side="right") - 1
+        wanted = by_rank(comm, self.owners)
+        asked = comm.alltoall([self.ghosts[w] for w in wanted])
+        self._ghosted = [(rank, w + owned) for rank, w in enumerate(wanted) if len(w)]
+        self._shared = [(rank, a - self.start) for rank, a in enumerate(asked) if len(a)]
+
+    def global_indices(self) -> Array:
+        """The global index of each of this rank's entries."""
+        return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
+
+    def moved(self, places: Array, owned: int) -> Layout:
+        """The same exchanges for vectors with entry i at `places[i]`, and ghosts from `owned`."""
+        result = copy(self)
+        result.owned = owned
+        result.size = owned + len(self.ghosts)
+        result._ghosted = [(rank, places[entries]) for rank, entries in self._ghosted]
+        result._shared = [(rank, places[entries]) for rank, entries in self._shared]
+        return result
+
+    def only(self, chosen: Array) -> Layout:
+        """The exchanges of the chosen entries alone, on which owners and ghosts must agree."""
+        result = copy(self)
+        result._ghosted, result._shared = (
+            [(rank, entries[chosen[entries]]) for rank, entries in routes if chosen[entries].any()]
+            for routes in (self._ghosted, self._shared)
+        )
+        return result
+
+    def forward(self, x: Array) -> Array:
+        """Copy owners' values to their ghosts, in place. Collective."""
+        return x if self.comm.size == 1 else self.channel(x).start().finish()
+
+    def channel(self, x: Array) -> Channel:
+        """The exchange of `forward`, to keep for a vector that needs it very often."""
+        return Channel(self.comm, x, self._shared, self._ghosted)
+
+    def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
+        """Fold ghosts' values into their owners', in place. Collective."""
+        if self.comm.size == 1:
+            return x
+        return Channel(self.comm, x, self._ghosted, self._shared).start().finish(op)
+
+    def combine(self, x: Array, op: np.ufunc = np.add) -> Array:
+        """Give owners and ghosts alike the folded value, in place. Collective."""
+        return self.forward(self.reverse(x, op))
+
+    def mean(self, entries: Array, values: Array, fill: float = 0.0) -> Array:
+        """For each entry, the mean of the values that all ranks give it, or `fill` if none does."""
+        sums, counts = (
+            self.combine(np.bincount(entries, w, self.size).astype(np.float64))
+            for w in (values, None)
+        )
+        return np.divide(sums, counts, out=np.full(self.size, fill), where=counts > 0)
+
+    def dot(self, x: Array, y: Array) -> float:
+        """The scalar product of two vectors. Collective."""
+        return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
+
+
+class Channel:
+    """An exchange that keeps its buffers, and can run beside other work.
+
+    Its requests are not persistent, since MPICH complains of those that are left at exit.
+    """
+
+    def __init__(self, comm: MPI.Comm, x: Array, out: Routes, into: Routes) -> None:
+        self._comm = private(comm)
+        self._x = x
+        self._out = [(rank, np.asarray(entries, np.intp)) for rank, entries in out]
+        self._into = [(rank, np.asarray(e, np.intp), np.empty(len(e), x.dtype)) for rank, e in into]
+        self._requests: list[MPI.Request] = []
+
+    @cached_property
+    def longest(self) -> int:
+        """The entries in its longest message."""
+        return max([len(e) for _, e in self._out] + [len(e) for _, e, _ in self._into], default=0)
+
+    def start(self) -> Channel:
+        """Post the receives, and send the entries as they are now."""
+        for rank, _, values in self._into:
+            self._requests.append(self._comm.Irecv(values, rank, _TAG))
+        for rank, entries in self._out:
+            self._requests.append(self._comm.Isend(self._x[entries], rank, _TAG))
+        return self
+
+    def finish(self, op: np.ufunc | None = None) -> Array:
+        """Wait, and put the entries in place or fold them in, before the next `start`."""
+        while self._requests:
+            self._requests.pop().Wait()
+        for _, entries, values in self._into:
+            self._x[entries] = values if op is None else op(self._x[entries], values)
+        return self._x
+
+
+def number(
+    comm: MPI.Comm, keys: Array, shared: Array, foreign: Array | None = None
+) -> tuple[Layout, Array]:
+    """Number things that ranks know by a common integer key. Collective.
+
+    Args:
+        comm: The ranks.
+        keys: The keys of this rank's things, in the order that it wants them in.
+        shared: Which of them another rank may have too.
+        foreign: Which of them this rank must not own.
+
+    Returns:
+        The layout, and the place of each thing in it.
+    """
+    if comm.size == 1:
+        return Layout(comm, len(keys), np.zeros(0)), np.arange(len(keys), dtype=np.int32)
+    asks = np.flatnonzero(shared)
+    routes = [asks[r] for r in by_rank(comm, (keys[asks] * _GOLDEN >> 16) % comm.size)]
+    heard = comm.alltoall([keys[r] for r in routes])
+    distinct, inverse = np.unique(np.concatenate(heard), return_inverse=True)
+
+    def least(offers: Array) -> Array:
+        """The least offer of any rank for each key, agreed at the rank that the key hashes to."""
+        best = np.full(len(distinct), np.iinfo(np.int64).max)
+        np.minimum.at(best, inverse, np.concatenate(comm.alltoall([offers[r] for r in routes])))
+        answers = comm.alltoall(
+            np.split(best[inverse], np.cumsum([len(h) for h in heard[:-1]], dtype=int))
+        )
+        offers[np.concatenate(routes)] = np.concatenate(answers)
+        return offers
+
+    bids = np.full(len(keys), comm.rank)
+    if foreign is not None:
+        bids[foreign] = comm.size
+    mine = least(bids) == comm.rank
+    owned = int(mine.sum())
+    places = np.where(mine, np.cumsum(mine) - 1, owned + np.cumsum(~mine) - 1)
+    start = offsets(comm, owned)[comm.rank]
+    indices = least(np.where(mine, start + places, np.iinfo(np.int64).max))
+    return Layout(comm, owned, indices[~mine]), places.astype(np.int32)
