@@ -12,13 +12,14 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.models.gradient.problem import GradientStep
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.models.gradient.problem import GradientProblem
+from pvi_dolfinx.runs.settings import resolve
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity
 from pvi_dolfinx.solvers.stopping import RTOL
 from pvi_dolfinx.stack import PETSc, dolfinx, ufl
-from pvi_dolfinx.stepping import state as formulas
-from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping import schemes
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 
 Steps = Generator[tuple[Array, int], None, None]
@@ -121,27 +122,27 @@ class _OurSystem:
     def __init__(
         self, problem: pvi.ObstacleProblem, D: pvi.GradientDiscretisation, dt: str | None
     ) -> None:
-        self._settings = Settings.resolve(problem, dt=dt)
-        self._system = System(problem, D, self._settings, equal_steps=True)
-        self.constraints = self._system.constraints
-        u = self._system.convex_set.initial(problem.fields.get("initial"))
+        self._settings = resolve(problem, dt=dt)
+        self._model = GradientModel(problem, D, self._settings, equal_steps=True)
+        self.constraints = self._model.constraints
+        u = self._model.convex_set.initial(problem.fields.get("initial"))
         nothing = np.zeros(len(u))
-        self.state = formulas.State(
-            method=D, index=0, times=(0.0,), values=(u,), sides=nothing, forces=nothing, slack=0.0
+        self.state = State(
+            space=D, index=0, times=(0.0,), values=(u,), sides=nothing, forces=nothing, slack=0.0
         )
 
-    def problems(self) -> Iterator[GradientStep]:
+    def problems(self) -> Iterator[GradientProblem]:
         """The problem of each step, after the solution of the one before has been accepted."""
-        D = self.state.method
+        D = self.state.space
         if self._settings.end is None:
-            yield self._system.pose(formulas.steady())
+            yield self._model.pose(schemes.steady())
         for t in self._settings.levels(D.mesh.h)[1:]:
-            dt = formulas.step_length(self.state, t)
-            stencil = formulas.implicit_euler(self.state, dt, t, points=2, cuts=np.zeros(0))
-            yield self._system.pose(stencil)
+            dt = schemes.step_length(self.state, t)
+            stencil = schemes.implicit_euler(self.state, dt, t, points=2, cuts=np.zeros(0))
+            yield self._model.pose(stencil)
 
-    def accept(self, posed: GradientStep, free_values: Array) -> Array:
-        u = self._system.constraints.expand(free_values, posed.g)
+    def accept(self, posed: GradientProblem, free_values: Array) -> Array:
+        u = self._model.constraints.expand(free_values, posed.g)
         levels = (u, *self.state.values[:2])
         self.state = replace(
             self.state, times=(posed.stencil.t,), values=levels, dt=posed.stencil.dt
@@ -182,16 +183,16 @@ def plain(
     guess: Array | None = None,
     rtol: float = RTOL,
 ) -> Steps:
-    """vinewtonrsls on our own system, so that only the solver differs.
+    """vinewtonrsls on our own model, so that only the solver differs.
 
     Like ours, its tolerance is relative to the residual of the last level, whatever the first
     guess. On a steady problem it is a thousand times looser than ours.
     """
-    system = _OurSystem(problem, D, dt)
+    model = _OurSystem(problem, D, dt)
     snes = PETSc.SNES().create(D.mesh.comm)
     A = None
     with _configured(snes, _NEWTON | dict(LINEAR[linear])):
-        for posed in system.problems():
+        for posed in model.problems():
             reduced = posed.linear
             if A is None:
                 A = reduced.operator.matrix.to_petsc()
@@ -199,15 +200,15 @@ def plain(
                 upper.set(PETSc.INFINITY)
                 snes.setFunction(_residual, F, args=(A, b))
                 snes.setJacobian(lambda *_: None, A)
-            levels = list(system.state.values)
+            levels = list(model.state.values)
             start = first_guess(levels, extrapolated) if guess is None else guess
-            x.array[:] = system.constraints.select(start)
+            x.array[:] = model.constraints.select(start)
             b.array[:] = reduced.b
             lower.array[:] = np.maximum(reduced.lower, PETSc.NINFINITY)
             snes.setVariableBounds(lower, upper)
-            snes.atol = rtol * _residual_norm(reduced, system.constraints.select(levels[0]))
+            snes.atol = rtol * _residual_norm(reduced, model.constraints.select(levels[0]))
             snes.solve(None, x)
-            yield system.accept(posed, x.array), snes.its
+            yield model.accept(posed, x.array), snes.its
 
 
 def _residual(_: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec, A: PETSc.Mat, b: PETSc.Vec) -> None:
@@ -246,12 +247,12 @@ def sequenced(problem: pvi.ObstacleProblem, D: pvi.P1, linear: str) -> Steps:
 def factor_once(
     problem: pvi.ObstacleProblem, D: pvi.GradientDiscretisation, dt: str, linear: str
 ) -> Steps:
-    """The heat equation on our own system: one factorisation, and two triangular solves a step."""
-    system = _OurSystem(problem, D, dt)
+    """The heat equation on our own model: one factorisation, and two triangular solves a step."""
+    model = _OurSystem(problem, D, dt)
     ksp = PETSc.KSP().create(D.mesh.comm)
     A = None
     with _configured(ksp, LINEAR[linear]):
-        for posed in system.problems():
+        for posed in model.problems():
             if A is None:
                 A = posed.linear.operator.matrix.to_petsc()
                 A.setOption(PETSc.Mat.Option.SPD, True)
@@ -259,4 +260,4 @@ def factor_once(
                 x, b = A.createVecs()
             b.array[:] = posed.linear.b
             ksp.solve(b, x)
-            yield system.accept(posed, x.array), 1
+            yield model.accept(posed, x.array), 1

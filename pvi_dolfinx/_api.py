@@ -20,4 +20,6 @@ from pvi_dolfinx.problem.obstacle import Boundary, ObstacleProblem
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
 from pvi_dolfinx.runs.march import march
 from pvi_dolfinx.runs.solve import Solution, solve
+from pvi_dolfinx.runs.solver import Solver
 from pvi_dolfinx.runs.studies.study import Study, study
+from pvi_dolfinx.stepping.controllers.base import Controller

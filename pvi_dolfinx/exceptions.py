@@ -14,6 +14,14 @@ class InputError(PviError, ValueError):
     """The problem, mesh or options are at fault; the message says how to mend them."""
 
 
+class StateError(InputError):
+    """A datum has no valid value at this u or ∇u, though it may have at another."""
+
+
+class NotConvexError(InputError):
+    """A step is not convex, which a shorter step may be."""
+
+
 class SolveError(PviError, RuntimeError):
     """A step could not be solved; the message gives the step, the time and the reason."""
 

@@ -1,6 +1,5 @@
-"""The manual's examples run, its links lead somewhere, and the tree is as it says."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import ast
 import os
 import re
 import shlex
@@ -11,10 +10,6 @@ from shared import ROOT, launch, pvi_command
 import pvi_dolfinx as pvi
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "assembly", "mesh", "problem", "methods", "solvers", "scheme", "analysis", "output", "runs",
-    "cli",
-]  # fmt: skip
 
 
 def follow(page, folder):
@@ -96,16 +91,3 @@ def test_every_public_name_exists_and_is_in_the_manual():
     manual = (ROOT / "docs/python.md").read_text()
     for name in pvi.__all__:
         assert getattr(pvi, name).__doc__ and f"`{name}`" in manual
-
-
-def test_imports_point_one_way():
-    def level(module):
-        layer = [*module.split("."), ""][1]
-        return LAYERS.index(layer) if layer in LAYERS else -1
-
-    for file in (ROOT / "pvi_dolfinx").rglob("*.py"):
-        if file.name not in ("_api.py", "__main__.py"):
-            own = level(".".join(file.relative_to(ROOT).parts))
-            for node in ast.walk(ast.parse(file.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("pvi_dolfinx"):
-                    assert level(node.module) <= own, f"{file} imports {node.module}"

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pvi_dolfinx.accuracy.estimator import Estimator
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.estimates import RunEstimate, StepEstimate
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 _UNSETTLED = 3  # steps after a start or a change of mesh, which are unlike those that follow
 _LONGEST_KEPT = 16  # steps, since data may change in a way that u on this mesh does not show
@@ -23,14 +21,14 @@ _LONGEST_KEPT = 16  # steps, since data may change in a way that u on this mesh 
 class Estimating(Controller):
     """Estimates each attempt, for the user and for the controllers that come after it."""
 
-    def __init__(self, system: System) -> None:
-        self._estimator = Estimator(system)
+    def __init__(self, model: GradientModel) -> None:
+        self._estimator = Estimator(model)
 
     def begin(self, state: State) -> State:
         if state.estimate:
             return state
         reason = f"the run made no estimate before t = {state.t:g}" if state.t > 0 else ""
-        return replace(state, estimate=RunEstimate(reason=reason))
+        return state.with_estimate(RunEstimate(reason=reason))
 
     def review(self, attempt: Attempt) -> Attempt:
         return self._estimator.recorded(attempt, self._estimator(attempt))
@@ -43,8 +41,8 @@ class SparseEstimating(Estimating):
     costs less than its estimate would, and adds nothing to what is known of the mesh.
     """
 
-    def __init__(self, system: System, share: float) -> None:
-        super().__init__(system)
+    def __init__(self, model: GradientModel, share: float) -> None:
+        super().__init__(model)
         self._share = share
         self._last: tuple[Array, StepEstimate] | None = None
         self._steps = 0  # since the last start, or the change of mesh
@@ -61,5 +59,5 @@ class SparseEstimating(Estimating):
 
     def _has_changed(self, u: Array, before: Array, attempt: Attempt) -> bool:
         extremes = [v.max(initial=-np.inf) for v in (abs(u - before), u, -u)]
-        change, top, depth = reduce(attempt.state.method.mesh.comm, extremes, MPI.MAX)
+        change, top, depth = reduce(attempt.state.space.layout.comm, extremes, MPI.MAX)
         return bool(change > self._share * (top + depth) / 2)

@@ -10,29 +10,30 @@ from pvi_dolfinx.accuracy.bound.potential import Potentials
 from pvi_dolfinx.accuracy.indicator import Indicator
 from pvi_dolfinx.accuracy.layers import Layers
 from pvi_dolfinx.accuracy.samples import Samples, order_of
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.term import Term
 from pvi_dolfinx.stepping.estimates import ErrorSums, RunEstimate, StepEstimate
-from pvi_dolfinx.stepping.state import State, Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 __all__ = ["Estimator", "StepEstimate"]
 
 
 class Estimator:
-    """Estimates the error of any step of one system. All is collective."""
+    """Estimates the error of any step of one model. All is collective."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._samples = Samples(system)
-        self._lasting_reason = _outside_the_theory(system)
+    def __init__(self, model: GradientModel) -> None:
+        self._model = model
+        self._samples = Samples(model)
+        self._lasting_reason = _outside_the_theory(model)
 
     def __call__(self, attempt: Attempt) -> StepEstimate:
         """The estimate for a solved attempt."""
         assert attempt.problem is not None and attempt.solution is not None
-        plan, stencil = attempt.plan, attempt.problem.stencil
+        plan, stencil = attempt.plan, self._model.equation.timing(attempt.problem.stencil)
         if reason := self._lasting_reason or self._reason(plan.start, stencil):
             u = attempt.solution.values[0]
             estimate = self._indicator(plan.start, u, stencil, reason)
@@ -46,7 +47,7 @@ class Estimator:
         so_far = start.estimate or RunEstimate()
         if dt and start.t == 0 and estimate.guaranteed:
             so_far = RunEstimate(ErrorSums(gap=self._bound.initial_error(start) / 2))
-        state = replace(attempt.state, estimate=so_far.after(estimate, dt))
+        state = attempt.state.with_estimate(so_far.after(estimate, dt))
         return replace(attempt, state=state, estimate=estimate)
 
     def _reason(self, start: State, stencil: Stencil) -> str:
@@ -64,19 +65,19 @@ class Estimator:
 
     @cached_property
     def _potentials(self) -> Potentials:
-        return Potentials(self._system, self._samples)
+        return Potentials(self._model, self._samples)
 
     @cached_property
     def _bound(self) -> Bound:
-        return Bound(self._system, self._samples, self._potentials)
+        return Bound(self._model, self._samples, self._potentials)
 
     @cached_property
     def _indicator(self) -> Indicator:
-        return Indicator(self._system, self._samples)
+        return Indicator(self._model, self._samples)
 
     @cached_property
     def _layers(self) -> Layers:
-        return Layers(self._system, self._samples)
+        return Layers(self._model, self._samples)
 
 
 def _is_covered(term: Term, problem: ObstacleProblem) -> bool:
@@ -84,16 +85,16 @@ def _is_covered(term: Term, problem: ObstacleProblem) -> bool:
     return term.covered_by_error_bound and term not in problem.own_terms
 
 
-def _outside_the_theory(system: System) -> str:
+def _outside_the_theory(model: GradientModel) -> str:
     """Why no step has a guarantee; empty for diffusion above an obstacle, with Dirichlet data."""
-    problem, boundaries, D = system.problem, system.boundaries, system.D
+    problem, boundaries, D = model.problem, model.boundaries, model.D
     if order_of(D) > 1:
         return f"the method {D.name} is of higher order"
     others = boundaries.faces.inside | ~boundaries.fixed_faces
     has_others = total(D.mesh.comm, others.any()) > 0 or bool(
         boundaries.pins or boundaries.signorini
     )
-    equation = system.equation
+    equation = model.equation
     terms = [*equation.lower_order, *problem.own_terms]
     present = {
         "an upper obstacle": "upper_obstacle" in problem.fields,

@@ -13,15 +13,16 @@ from pvi_dolfinx.accuracy.samples import Samples
 from pvi_dolfinx.accuracy.spaces.elements import conjugate_gradients
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.models.conditions.faces import tagged_or_met
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.problem.data.datum import State as PointState
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.problem.term import Integrand, PointValues
 from pvi_dolfinx.stepping.estimates import ErrorSums, StepEstimate
-from pvi_dolfinx.stepping.state import State, Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array, length
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 _GAIN = 0.1  # of all gains so far: iterations that add less change the indicator by under 5%
 _MOST_ITERATIONS = 20
@@ -29,15 +30,15 @@ _BUBBLE = 10  # h² ∫|∇v|² / ∫v² for the bubble v of an interval of leng
 
 
 class Indicator:
-    """Estimates the error of each step of a system. All is collective."""
+    """Estimates the error of each step of a model. All is collective."""
 
-    def __init__(self, system: System, samples: Samples) -> None:
-        self._system = system
+    def __init__(self, model: GradientModel, samples: Samples) -> None:
+        self._model = model
         self._samples = samples
-        problem, boundaries = system.problem, system.boundaries
+        problem, boundaries = model.problem, model.boundaries
         # s keeps its values on every face with a condition or a thin obstacle, so it needs neither.
         cones = [boundaries.faces.cones]
-        mesh = system.D.mesh
+        mesh = model.D.mesh
         for key in ("obstacle_where", "upper_obstacle_where"):
             if (where := getattr(problem, key)) is not None:
                 tagged = tagged_or_met(mesh, Region(key, where, problem.names), test_inside=False)
@@ -72,7 +73,7 @@ class Indicator:
         That diffusion resists a bubble as much as those terms do.
         """
         samples, simplices = self._samples, self._samples.simplices
-        equation, shape = self._system.equation, simplices.weights.shape
+        equation, shape = self._model.equation, simplices.weights.shape
         slopes = np.broadcast_to(gradient, (*shape, simplices.dim)).reshape(-1, simplices.dim)
         rates = samples.values(stencil.rate(u)) if stencil.dt else np.zeros(shape)
         at = PointValues({}, samples.values(u).ravel(), slopes, rates.ravel())
@@ -82,7 +83,7 @@ class Indicator:
             if field.datum.constant:
                 return field.mean(samples.centres, stencil.times, stencil.weights)[:, None]
             state = PointState(at.u, slopes if field.uses_gradient else None)
-            values = self._system.convex_set.read(field, simplices.points, stencil, state)
+            values = self._model.convex_set.read(field, simplices.points, stencil, state)
             return simplices.by_simplex(values)
 
         def at_points(values: Array) -> Array:

@@ -21,15 +21,16 @@ from pvi_dolfinx.accuracy.spaces.elements import lagrange_basis
 from pvi_dolfinx.accuracy.spaces.simplices import sums_by
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.problem.data.datum import State
+from pvi_dolfinx.models.gradient.equation import given_diffusion
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.term import PointValues, Term
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.estimates import StepEstimate
-from pvi_dolfinx.stepping.state import steady
+from pvi_dolfinx.stepping.schemes import steady
 from pvi_dolfinx.support.arrays import Array, dot, length
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _INSIDE = 1e-6  # of its height: how far within a simplex the data of a facet are read
 _STEP = 1e-4  # of the range of u: the step of the difference that gives g
@@ -49,19 +50,19 @@ class _Facets(NamedTuple):
 class Layers:
     """Raises the indicator of each cell to the error of such layers in it. All is collective."""
 
-    def __init__(self, system: System, samples: Samples) -> None:
+    def __init__(self, model: GradientModel, samples: Samples) -> None:
         self._samples = samples
-        self._system = system
+        self._model = model
         self._sources = [
             each.term
-            for each in system.equation.integrals
+            for each in model.equation.integrals
             if each.is_local and each.place.in_cells and each.shape.reads_value
         ]
-        self._may_kink = any(not o.field.datum.constant for o in system.convex_set.obstacles)
+        self._may_kink = any(not o.field.datum.constant for o in model.convex_set.obstacles)
         d = samples.simplices.dim
         opposite = np.eye(d + 1)[::-1]  # the corner that each facet lacks
         self._shares = _INSIDE * opposite + (1 - _INSIDE) * (1 - opposite) / d
-        self._values, *slopes = lagrange_basis(order_of(system.D) + 1, self._shares)
+        self._values, *slopes = lagrange_basis(order_of(model.D) + 1, self._shares)
         self._slopes = np.stack(slopes, 1).reshape((d + 1) * d, -1)
 
     def raised(self, estimate: StepEstimate, u: Array, t: float) -> StepEstimate:
@@ -138,13 +139,13 @@ class Layers:
         return at._replace(u=facets.values.ravel())
 
     def _diffusion(self, facets: _Facets) -> Array:
-        values = self._read(self._system.equation.given_diffusion, facets)
+        values = self._read(given_diffusion(self._model.problem), facets)
         return values.reshape(*facets.values.shape, *values.shape[1:])
 
     def _read(self, field: Field, facets: _Facets) -> Array:
         slopes = facets.gradients.reshape(-1, self._samples.simplices.dim)
-        state = State(facets.values.ravel(), slopes)
-        return self._system.convex_set.read(field, self._points, steady(facets.t), state)
+        state = PointState(facets.values.ravel(), slopes)
+        return self._model.convex_set.read(field, self._points, steady(facets.t), state)
 
     def _gradients(self, nodal: Array) -> Array:
         simplices = self._samples.simplices

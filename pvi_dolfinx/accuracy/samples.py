@@ -11,12 +11,11 @@ from pvi_dolfinx.accuracy.spaces.simplices import Sampler, Simplices
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.mesh.points import Points, host_corners
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.problem.data.field import NO_BOUND, Field
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.problem.data.field import NO_BOUND, Field, stamp
 from pvi_dolfinx.stack import basix
-from pvi_dolfinx.stepping.state import Stencil
 from pvi_dolfinx.support.arrays import Array, dot
-from pvi_dolfinx.support.memo import Memo, stamp
+from pvi_dolfinx.support.memo import Memo
 
 _CUBE = basix.geometry(basix.CellType.hexahedron)
 
@@ -26,8 +25,8 @@ def order_of(D: GradientDiscretisation) -> int:
     return max(D.degree, D.gradient_degree, 1)
 
 
-def is_in_time(system: System) -> bool:
-    return bool(system.equation.reading("u_t"))
+def is_in_time(model: GradientModel) -> bool:
+    return bool(model.equation.reading("u_t"))
 
 
 class Samples:
@@ -42,13 +41,13 @@ class Samples:
         fixed: The nodes on those.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        D, order = system.D, order_of(system.D)
+    def __init__(self, model: GradientModel) -> None:
+        self._model = model
+        D, order = model.D, order_of(model.D)
         self.simplices = simplices = Simplices(D, 2 * order)
         self.space = space = Lagrange(simplices, order + 1)
 
-        d, keep = D.mesh.dim, is_in_time(system)
+        d, keep = D.mesh.dim, is_in_time(model)
         self.centres = simplices.at(np.full((1, d + 1), 1 / (d + 1)))
         # Where ∇_D u is constant on a simplex, one point of that gives an affine u too.
         self._is_affine = not D.gradient_degree
@@ -62,15 +61,15 @@ class Samples:
             self._values = Sampler(D.value, simplices.at(self._lattice), len(self._lattice), keep)
             self.gradients = Sampler(D.gradient, simplices.points, len(simplices.shares), keep)
 
-        boundaries = system.boundaries
+        boundaries = model.boundaries
         off_axis = boundaries.faces.support.sum(axis=1) > 0  # of curved coordinates
         self.dirichlet_faces = [
-            (claim.field, boundaries.faces.cones[claim.faces & off_axis])
-            for claim in boundaries.dirichlet
+            (patch.field, boundaries.faces.cones[patch.faces & off_axis])
+            for patch in boundaries.dirichlet
         ]
         self._dirichlet = [(field, *space.on_faces(cones)) for field, cones in self.dirichlet_faces]
         self.fixed = space.marked(np.concatenate([nodes for _, nodes, _ in self._dirichlet]))
-        regions = system.problem.obstacle_where, system.problem.upper_obstacle_where
+        regions = model.problem.obstacle_where, model.problem.upper_obstacle_where
         self._is_confined = any(region is not None for region in regions)
         self._diffusion: Memo[Tensors] = Memo()
         self._bounds: Memo[tuple[Array, Array]] = Memo()
@@ -83,18 +82,10 @@ class Samples:
 
     def diffusion(self, t: float) -> Tensors:
         """Λ, if it does not depend on u."""
-        field = self._system.equation.diffusion
+        field = self._model.equation.diffusion
         return self._diffusion.get(
             field.stamp(t), lambda: Tensors(self.simplices, self.read(field, t))
         )
-
-    def mean_diffusion(self, stencil: Stencil) -> Tensors:
-        """Return the mean of Λ over a step, as the scheme takes it."""
-        field = self._system.equation.diffusion
-        if not field.datum.timed:
-            return self.diffusion(stencil.t)
-        shares = [weight * self.read(field, t) for t, weight in stencil.rule_for(field)]
-        return Tensors(self.simplices, np.sum(shares, axis=0))
 
     def gradient(self, u: Array) -> Array:
         """∇_D u at the points, or at one of each simplex if it is constant there."""
@@ -123,7 +114,7 @@ class Samples:
 
     def bounds(self, t: float) -> tuple[Array, Array]:
         """The lower and the upper obstacle at the nodes."""
-        obstacles = self._system.convex_set.obstacles
+        obstacles = self._model.convex_set.obstacles
 
         def interpolate() -> tuple[Array, Array]:
             space = self.space
@@ -146,11 +137,11 @@ class Samples:
 
     @cached_property
     def _at_corners(self) -> Sampler:
-        D, mesh = self._system.D, self._system.D.mesh
+        D, mesh = self._model.D, self._model.D.mesh
         hosts = np.arange(len(mesh.parents), dtype=np.int32)
         x, reference = host_corners(mesh, hosts).reshape(-1, 3), np.tile(_CUBE, (len(hosts), 1))
         points = Points(mesh, x, np.repeat(hosts, len(_CUBE)), None, reference)
-        return Sampler(D.value, points, len(_CUBE), is_in_time(self._system))
+        return Sampler(D.value, points, len(_CUBE), is_in_time(self._model))
 
     def _broken(self, u: Array) -> Array:
         """u on each simplex's own lattice."""

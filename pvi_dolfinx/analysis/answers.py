@@ -13,15 +13,16 @@ from pvi_dolfinx.analysis.norms import DEGREE, cell_means, shown_function
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.points import Points, host_quadrature
 from pvi_dolfinx.methods.forms import applied, gradient_values
-from pvi_dolfinx.models.step import Step, check_step
-from pvi_dolfinx.problem.data.datum import State
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.data.sampling import read_tolerantly
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 
 def gradient(step: Step) -> dolfinx.fem.Function:
@@ -30,7 +31,7 @@ def gradient(step: Step) -> dolfinx.fem.Function:
     It has the degree of the method's gradient. HMM's is the mean of ∇_D u over each DOLFINx cell,
     whereas `ufl.grad` of its piecewise constant `step.u` is zero.
     """
-    check_step(step)
+    step = gradient_step(step, "gradient")
     D = step.method
     if D.gradient_degree == 0:
         return _vector_function(step, "gradient", 0, cell_means(D, step.values, by_host=True))
@@ -43,11 +44,11 @@ def gradient(step: Step) -> dolfinx.fem.Function:
 
 def flux(step: Step) -> dolfinx.fem.Function:
     """The mean of −Λ∇_D u over each cell, as a DOLFINx Function. Λ is read afresh. Collective."""
-    check_step(step)
+    step = gradient_step(step, "flux")
     return _vector_function(step, "flux", 0, cell_fluxes(step)[step.method.mesh.parents])
 
 
-def cell_fluxes(step: Step) -> Array:
+def cell_fluxes(step: GradientStep) -> Array:
     """The mean of −Λ(x, t, Π_D u, ∇_D u) ∇_D u over each cell of this rank."""
     D = step.method
     is_nonlinear = step.diffusion.nonlinear
@@ -64,7 +65,7 @@ def boundary_flux(step: Step, where: Any = None) -> float:
 
     It is what flows in by diffusion, taken from the discrete equations so that mass balances.
     """
-    check_step(step)
+    step = gradient_step(step, "boundary_flux")
     mesh = step.method.mesh
     fluxes = step.face_fluxes
     if isinstance(where, str | int) and str(where) in step.point_fluxes:
@@ -86,7 +87,7 @@ def integrate(step: Step, formula: Any) -> float:
     Example:
         >>> energy = integrate(solution, "(ux^2 + uy^2)/2")  # doctest: +SKIP
     """
-    check_step(step)
+    step = gradient_step(step, "integrate")
     D = step.method
     field = integrand(step.problem, formula)
     field.check(D.mesh, step.t)
@@ -97,7 +98,7 @@ def integrate(step: Step, formula: Any) -> float:
         if field.uses_gradient:
             slopes = gradient_values(D, step.values, points, w.shape[1])
         limits = partial(step.convex_set.limits, points, step.t)
-        result += w.ravel() @ read_tolerantly(field, points, step.t, State(u, slopes), limits)
+        result += w.ravel() @ read_tolerantly(field, points, step.t, PointState(u, slopes), limits)
     return total(D.mesh.comm, result)
 
 
@@ -117,7 +118,9 @@ def integrand(problem: ObstacleProblem, formula: Any) -> Field:
     return Field("integrate", formula, names=problem.names, nonlinear=True)
 
 
-def _vector_function(step: Step, name: str, degree: int, values: Array) -> dolfinx.fem.Function:
+def _vector_function(
+    step: GradientStep, name: str, degree: int, values: Array
+) -> dolfinx.fem.Function:
     """A discontinuous Function from its vectors at the nodes of one owned host after another."""
     mesh = step.method.mesh
     space = dolfinx.fem.functionspace(mesh.dolfinx, ("DG", degree, (mesh.dim,)))

@@ -14,14 +14,16 @@ import numpy as np
 
 from pvi_dolfinx.analysis.patches import Patch, Surroundings
 from pvi_dolfinx.analysis.polynomials import exponents, fit, least_squares, monomials, patch_sizes
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import cell_centres, simplex_measures
 from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
 from pvi_dolfinx.models.gradient.obstacles import vertex_layout
-from pvi_dolfinx.models.step import Step, check_step
-from pvi_dolfinx.problem.data.field import StateError
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, length
-from pvi_dolfinx.support.parallel import Layout, largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
+from pvi_dolfinx.support.layout import Layout
 
 _HALF = 0.5 - 1e-9  # a vertex that is half in contact counts as in contact
 _FAINT = 1e-9  # of the greatest Λ: what counts as none
@@ -63,11 +65,11 @@ def free_boundary(step: Step) -> Array:
         Corners, of shape (pieces, d, d): points in 1D, in increasing order; segments in 2D;
         triangles in 3D.
     """
-    check_step(step)
+    step = gradient_step(step, "free_boundary")
     return contact_edge(step, within_cells=not _degenerates_in_contact(step))
 
 
-def contact_edge(step: Step, within_cells: bool) -> Array:
+def contact_edge(step: GradientStep, within_cells: bool) -> Array:
     """`free_boundary`, or the edge of the discrete contact set in the same form. Collective."""
     mesh = step.method.mesh
     corners = corner_points(mesh, np.arange(len(mesh.parents)))
@@ -85,7 +87,7 @@ def contact_edge(step: Step, within_cells: bool) -> Array:
     return pieces[np.lexsort(pieces.mean(axis=1).T)]
 
 
-def _degenerates_in_contact(step: Step) -> bool:
+def _degenerates_in_contact(step: GradientStep) -> bool:
     """Whether Λ(u, ∇u) is zero or infinite there. The gap then grows like another power."""
     D, diffusion = step.method, step.diffusion
     if not diffusion.nonlinear:
@@ -103,7 +105,7 @@ def _degenerates_in_contact(step: Step) -> bool:
     return total(D.mesh.comm, (faint & (function @ step.touching > _HALF)).any()) > 0
 
 
-def _sharpened(step: Step, vertices: Layout, levels: Array, held: Array) -> Array:
+def _sharpened(step: GradientStep, vertices: Layout, levels: Array, held: Array) -> Array:
     """Levels at the vertices, positive where u is free, with distances in place near their zero."""
     from scipy.spatial import KDTree
 
@@ -149,7 +151,7 @@ def _sharpened(step: Step, vertices: Layout, levels: Array, held: Array) -> Arra
     return vertices.forward(result)
 
 
-def _fit(step: Step, near: Surroundings) -> Roots:
+def _fit(step: GradientStep, near: Surroundings) -> Roots:
     """The best fit round each centre, for the obstacle that is nearer. Ranks share the work."""
     D = step.method
     count, dim = near.centres.shape

@@ -11,10 +11,11 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
 from pvi_dolfinx.methods.forms import Reconstruction, gradient_values
-from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 DEGREE = 5  # of the quadrature for errors
 _ROUND_OFF = 1e-12  # of the size of u: an exact solution this near an obstacle is on it
@@ -97,7 +98,7 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
         and `h1_centres`, the same sampled at the centres of cells, with the cell mean of ∇_D u.
         And `max_nodal`, the largest absolute error where an unknown sits that the obstacle bounds.
     """
-    check_step(step)
+    step = gradient_step(step, "errors")
     D = step.method
     u = step.values
     t = step.t
@@ -127,7 +128,7 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
     }
 
 
-def contact_error(step: Step, reference: Step | None = None) -> float:
+def contact_error(step: GradientStep, reference: GradientStep | None = None) -> float:
     """The measure of the symmetric difference from the exact contact set, or a finer run's."""
     D = step.method
     fields = step.problem.fields
@@ -146,7 +147,7 @@ def contact_error(step: Step, reference: Step | None = None) -> float:
     return total(D.mesh.comm, result)
 
 
-def exact_field(step: Step, exact: Any = None) -> Field:
+def exact_field(step: GradientStep, exact: Any = None) -> Field:
     """The given datum, or else the problem's exact solution."""
     if exact is not None:
         return Field("exact", exact, names=step.problem.names)

@@ -18,8 +18,8 @@ from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import collective, offsets
 from pvi_dolfinx.support.compiler import Library, ints, load_files
-from pvi_dolfinx.support.parallel import collective, offsets
 
 _RINGS = {1: 16, 2: 16, 3: 8}  # by dimension: room for a patch that grows to one side only
 _BLOCK = 2**17  # members of the patches that are fitted at a time, which bounds temporaries

@@ -12,10 +12,11 @@ from pvi_dolfinx.methods.base import rows
 from pvi_dolfinx.methods.forms import scaled
 from pvi_dolfinx.methods.locate import Located, coordinates
 from pvi_dolfinx.models.conditions.faces import in_plane
-from pvi_dolfinx.models.step import Step, check_step
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.problem.data.field import stamp
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import stamp
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 _MOST_SAMPLES = 10**7  # of a line, whose points then take 240 MB
 
@@ -23,7 +24,7 @@ _MOST_SAMPLES = 10**7  # of a line, whose points then take 240 MB
 class Probes:
     """Points that are located once and read at any step. Every rank gives the same points."""
 
-    def __init__(self, step: Step, points: npt.ArrayLike) -> None:
+    def __init__(self, step: GradientStep, points: npt.ArrayLike) -> None:
         method = step.method
         mesh = method.mesh
         self.x = coordinates("probe", points, mesh.dim)
@@ -38,20 +39,20 @@ class Probes:
         self._means = rows(index[:, None], shares, len(self.x)).T
         self._values = scaled(method.value(found), ~on_held) + scaled(method.trace(found), on_held)
 
-    def __call__(self, step: Step) -> Array:
+    def __call__(self, step: GradientStep) -> Array:
         return reduce(
             self._comm, self._means @ self._within_bounds(self._values @ step.values, step)
         )
 
-    def time_derivative(self, step: Step) -> Array:
+    def time_derivative(self, step: GradientStep) -> Array:
         """u_t, by the step's own formula."""
         return reduce(self._comm, self._means @ (self._values @ step.nodal("u_t")))
 
-    def derivatives(self, step: Step, order: int) -> Array:
+    def derivatives(self, step: GradientStep, order: int) -> Array:
         """The recovered gradients or Hessians."""
         return recover(step, self.x, self._found, self._rows, order)
 
-    def _within_bounds(self, values: Array, step: Step) -> Array:
+    def _within_bounds(self, values: Array, step: GradientStep) -> Array:
         if step.bounds_stamp == stamp(step.convex_set.fields, step.t):
             return step.convex_set.clip(values, self._found, step.t)
         # The user has changed a Function since, so only the step's own discrete bounds are known.
@@ -63,7 +64,7 @@ class Probes:
         return np.clip(values, lower, upper)
 
 
-def _on_held_face(step: Step, points: Points) -> Array:
+def _on_held_face(step: GradientStep, points: Points) -> Array:
     """Which points lie on an interior face whose own unknowns are fixed or bounded."""
     D = step.method
     bounds = step.bounds
@@ -90,7 +91,7 @@ def probe(step: Step, points: npt.ArrayLike, derivative: int | str = 0) -> Array
     Returns:
         An array of shape (n,); (n, d) for gradients, and (n, d, d) for Hessians.
     """
-    check_step(step)
+    step = gradient_step(step, "probe")
     if np.ndim(derivative) or derivative not in (0, 1, 2, "t"):
         raise InputError(f'derivative: {derivative!r:.60} will not do. Give 0, 1, 2 or "t".')
     probes = Probes(step, points)
@@ -107,7 +108,7 @@ def probe_line(
     derivative: int | str = 0,
 ) -> tuple[Array, Array]:
     """Equally spaced points of a segment, and `probe` at each. Collective."""
-    check_step(step)
+    step = gradient_step(step, "probe_line")
     ends = coordinates("probe", [np.atleast_1d(start), np.atleast_1d(end)], step.method.mesh.dim)
     points = np.linspace(ends[0], ends[1], count("samples", samples, _MOST_SAMPLES))
     return points, probe(step, points, derivative)

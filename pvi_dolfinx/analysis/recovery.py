@@ -11,9 +11,9 @@ from pvi_dolfinx.analysis.patches import Patch, Surroundings
 from pvi_dolfinx.analysis.polynomials import Polynomials, best_fit, patch_sizes
 from pvi_dolfinx.exceptions import PviWarning, place
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 _JUMP = 1e-2  # of the diffusion between two cells: more is a change of material
 _JUST_INSIDE = 1e-5  # of the way to a cell's centre: where a datum has the value of that side
@@ -22,7 +22,7 @@ _JUST_INSIDE = 1e-5  # of the way to a cell's centre: where a datum has the valu
 _SYMMETRY_COST = 15
 
 
-def recover(step: Step, x: Array, found: Points, rows: Array, order: int) -> Array:
+def recover(step: GradientStep, x: Array, found: Points, rows: Array, order: int) -> Array:
     """Gradients (order 1) or Hessians (order 2) at x. Collective.
 
     Args:
@@ -93,7 +93,7 @@ def _symmetric_about_axis(
     return plain._replace(derivatives=hessians)
 
 
-def _between_materials(step: Step, near: Surroundings, u: Array) -> Array:
+def _between_materials(step: GradientStep, near: Surroundings, u: Array) -> Array:
     """The unknowns at which the diffusion jumps, so that u has a kink. Collective."""
     D = step.method
     points = near.points

@@ -25,15 +25,16 @@ from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.models.gradient.equation import method_for
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
-from pvi_dolfinx.runs.driver import make_solver
-from pvi_dolfinx.runs.march import check_arguments, march
+from pvi_dolfinx.runs.driver import check_arguments
+from pvi_dolfinx.runs.march import march
 from pvi_dolfinx.solvers.stopping import STEADY_RTOL, StoppingTest
+from pvi_dolfinx.stepping.schemes import steady
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.stepping.state import steady
+from pvi_dolfinx.stepping.stepper import Stepper
 from pvi_dolfinx.support.arrays import Array
 
 __all__ = ["C_D", "I_D0", "S_D", "W_D", "e_DP", "indicators", "obstacle_error", "theorem_norms"]
@@ -108,13 +109,13 @@ def I_D0(problem: ObstacleProblem, D: GradientDiscretisation) -> float:
     """‖u_ini − Π_D J_D u_ini‖, with J_D u_ini moved into K_D as the scheme does."""
     initial = problem.fields.get("initial")
     D = _as_solved(problem, D)
-    u = System(problem, D, _STEADY).convex_set.initial(initial)
+    u = GradientModel(problem, D, _STEADY).convex_set.initial(initial)
     return function_distance(
         D, u, lambda p: initial(p, 0.0) if initial else np.zeros(len(p))
     ).absolute
 
 
-def e_DP(step: Step) -> float:
+def e_DP(step: GradientStep) -> float:
     """‖ū^(n+1) − Π_D P_D ū(t^(n+1))‖, with ū^(n+1) the exact solution's mean over the step.
 
     P_D is J_D, followed by the projection onto K_D.
@@ -208,10 +209,10 @@ def _riesz(
     problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0
 ) -> Iterator[Callable[[Array], Array]]:
     """A function that solves the steady problem for a further load, given by rank like `load`."""
-    system = System(replace(problem, coordinates=D.coordinate_system.name), D, _STEADY)
-    constraints = system.constraints
-    posed = system.pose(steady(t))
-    solver = make_solver(constraints.free, _STEADY)
+    model = GradientModel(replace(problem, coordinates=D.coordinate_system.name), D, _STEADY)
+    constraints = model.constraints
+    posed = model.pose(steady(t))
+    solver = Stepper(model, _STEADY).solver
 
     def solve(load: Array) -> Array:
         loaded = replace(posed.linear, b=posed.linear.b + constraints.restrict(load))

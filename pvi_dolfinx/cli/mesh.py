@@ -14,7 +14,7 @@ from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.output.figures.pictures import STILLS, plot
 from pvi_dolfinx.output.paths import check_apart, writable
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.communicators import on_root
 
 _USUAL_DIM = 2  # the default of --dim, with which a family takes the dimension of its counts
 

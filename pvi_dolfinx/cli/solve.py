@@ -23,6 +23,7 @@ from pvi_dolfinx.output.paths import writable
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.recorder import check_files
+from pvi_dolfinx.runs.settings import mesh_of, resolve
 from pvi_dolfinx.runs.solve import Solution, reported_estimate, run_to_end
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.settings import Settings
@@ -39,7 +40,7 @@ def run(args: Namespace) -> None:
         flag: writable(MPI.COMM_WORLD, name, STILLS) for flag, name in in_time.items() if name
     }
     with naming(args.problem):
-        settings = Settings.resolve(
+        settings = resolve(
             problem,
             mesh=args.mesh,
             fit=args.fit or None,
@@ -64,7 +65,7 @@ def run(args: Namespace) -> None:
         integrands = {formula: integrand(problem, formula) for formula in args.integrate}
         written = [*args.output, *args.plot, *filter(None, in_time.values())]
         check_files(MPI.COMM_WORLD, written, [*problem.input_files, settings.mesh], settings)
-        mesh = settings.load_mesh(problem.box)
+        mesh = mesh_of(settings, problem.box)
         check_files(mesh.comm, written, mesh.input_files, settings)  # now with its side files
         D = method(mesh)
         fronts = FreeBoundaryPlot(D.mesh) if args.plot_free_boundary else None

@@ -29,7 +29,7 @@ from pvi_dolfinx.mesh.mesh import Mesh, Tag, host
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import lasting, on_root
+from pvi_dolfinx.support.communicators import lasting, on_root
 from pvi_dolfinx.support.text import files_read
 
 __all__ = ["as_box", "doubled", "load_mesh", "mesh_from_arrays", "parse_family", "read_whole"]

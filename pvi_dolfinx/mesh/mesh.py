@@ -16,7 +16,8 @@ from pvi_dolfinx.mesh.distribution.hosts import SIMPLICES, Watch, ordered_mesh
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag, known_tags, matching
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, bounding_box
-from pvi_dolfinx.support.parallel import largest, number, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
+from pvi_dolfinx.support.layout import number
 
 __all__ = ["SIMPLICES", "Mesh", "Part", "Periodicity", "Tag", "host", "matching"]
 

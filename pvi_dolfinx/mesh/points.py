@@ -13,8 +13,8 @@ from pvi_dolfinx.mesh.mesh import SIMPLICES, Mesh
 from pvi_dolfinx.mesh.polytopes import geometry_kernels
 from pvi_dolfinx.stack import basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, inverse
+from pvi_dolfinx.support.communicators import largest
 from pvi_dolfinx.support.compiler import doubles
-from pvi_dolfinx.support.parallel import largest
 
 Rule = tuple[Array, Array]
 _BLOCK = 1 << 15  # points handled at a time, so that their gradients stay in the cache

@@ -6,7 +6,7 @@ import numpy as np
 
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.polytopes import Labelled
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 
 def statistics(mesh: Mesh) -> dict[str, Any]:

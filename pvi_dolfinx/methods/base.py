@@ -20,7 +20,7 @@ from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.compiler import Library, doubles, ints, load_for_dimension
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 if TYPE_CHECKING:
     from pvi_dolfinx.methods.forms import Correction

@@ -20,7 +20,7 @@ from pvi_dolfinx.methods.base import GradientDiscretisation, gradient_kernels, r
 from pvi_dolfinx.stack import basix, dolfinx
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.compiler import doubles, ints
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 _ROUND_OFF = 2e-15  # in Basix's tables, which are off by a few units in the last place
 _LONGEST_RULE = 1024  # points in a cell; a longer rule is merely tabulated again for each

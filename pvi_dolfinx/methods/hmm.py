@@ -24,8 +24,9 @@ from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, lo
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, first_uses, length
+from pvi_dolfinx.support.communicators import offsets
 from pvi_dolfinx.support.compiler import doubles, ints, longs
-from pvi_dolfinx.support.parallel import Layout, number, offsets
+from pvi_dolfinx.support.layout import Layout, number
 
 _OBLIQUE = 1e-8  # the sine of an angle that rounding errors do not explain
 _JUST_INSIDE = 1e-9  # of the way to x_K: where a formula that jumps at σ has the value of this side

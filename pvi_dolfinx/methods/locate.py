@@ -13,7 +13,7 @@ from pvi_dolfinx.mesh.points import Points, locate
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, length
-from pvi_dolfinx.support.parallel import collective, reduce
+from pvi_dolfinx.support.communicators import collective, reduce
 
 _TIE = 1 + 1e-8  # distances within this factor are equal but for round-off
 _MARGIN = 1e-8  # of the mesh's extent, round a rank's cells

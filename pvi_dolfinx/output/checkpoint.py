@@ -22,27 +22,23 @@ from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.output.writing import replacing, writing
-from pvi_dolfinx.stepping.estimates import ErrorSums, RunEstimate
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective, on_root, reduce, total
+from pvi_dolfinx.support.communicators import collective, on_root, reduce, total
 
-FORMAT, VERSION = "pvi_dolfinx checkpoint", 2
+FORMAT, VERSION = "pvi_dolfinx checkpoint", 3
 _NEAR = 1e-12  # of the largest coordinate
 
 
 def save(path: Path, state: State, history: dict[str, Array]) -> None:
     """Replace the checkpoint at `path`, in one step. Collective."""
-    D = state.method
+    D = state.space
+    assert isinstance(D, GradientDiscretisation)
     comm, n = D.mesh.comm, D.layout.owned
     header = {"format": FORMAT, "version": VERSION, "parts": comm.size, **_identity(D)}
-    header |= {
-        key: getattr(state, key) for key in ("index", "times", "dt", "slack", "proposal", "scale")
-    }
+    header |= {key: getattr(state, key) for key in ("index", "times", "dt", "slack", "memory")}
     if isinstance(D.mesh, RefinedMesh):
         header["base"] = _mesh_identity(D.mesh.base)
-    if state.estimate:
-        header["estimate"] = state.estimate._asdict() | {"sums": state.estimate.sums._asdict()}
     keys = D.unknown_keys()
     part = np.column_stack([keys, state.sides, state.forces, *state.values])[:n]
     with ExitStack() as stack:
@@ -109,21 +105,27 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
             )
         history = {name: np.array(values) for name, values in member("history.json").items()}
     sides, forces, *values = (layout.forward(column) for column in columns)
-    scalars = {key: header[key] for key in ("slack", "proposal", "scale")}
-    if estimate := header.get("estimate"):
-        scalars["estimate"] = RunEstimate(**estimate | {"sums": ErrorSums(**estimate["sums"])})
     times = tuple(header["times"])
     state = State(
-        method=D,
+        space=D,
         index=header["index"],
         times=times,
         values=tuple(values),
         sides=sides.astype(np.int8),
         forces=forces,
         dt=header.get("dt", times[0] - times[:2][-1]),
-        **scalars,
+        slack=header["slack"],
+        memory=_memory(header),
     )
     return state, history
+
+
+def _memory(header: dict[str, Any]) -> dict[str, Any]:
+    """Return what the controllers remembered. Versions 1 and 2 have it under keys of their own."""
+    if header["version"] > 2:
+        return dict(header["memory"])
+    step_size = {key: header[key] for key in ("proposal", "scale")}
+    return {"step_size": step_size, "estimate": header.get("estimate", {})}
 
 
 def _identity(D: GradientDiscretisation) -> dict[str, Any]:

@@ -10,10 +10,11 @@ import numpy as np
 import numpy.typing as npt
 
 from pvi_dolfinx.analysis.probes import Probes
-from pvi_dolfinx.models.step import Statistics, Step
+from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.models.step import Statistics
 from pvi_dolfinx.output.writing import append, csv_text, write_whole
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import on_root, reduce, total
+from pvi_dolfinx.support.communicators import on_root, reduce, total
 
 _OF_STEPS = ("t", "dt", "integral", "contact_measure", "boundary_contact_measure", "reaction")
 
@@ -23,7 +24,7 @@ class History:
 
     def __init__(
         self,
-        first: Step,
+        first: GradientStep,
         probes: npt.ArrayLike | None,
         paths: Sequence[Path],
         past: dict[str, Array],
@@ -54,7 +55,7 @@ class History:
         self.rows = list(zip(*(list(past.get(name, missing)) for name in self.names), strict=True))
         self._write(write_whole, [self.names, *self.rows])
 
-    def add(self, step: Step) -> None:
+    def add(self, step: GradientStep) -> None:
         """Record a step."""
         if step.method is not self._method:
             self._method = step.method
@@ -85,7 +86,7 @@ class History:
             on_root(self._comm, write)
 
 
-def _faces_by_column(step: Step) -> dict[str, Array]:
+def _faces_by_column(step: GradientStep) -> dict[str, Array]:
     """Which of the step's faces count for the whole flux, and for that of each tag."""
     polytopes = step.method.mesh.polytopes
     faces = polytopes.cells.values[step.faces.cones]

@@ -6,7 +6,7 @@ from typing import Self
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.figures.pictures import Animation
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.writers.fields import Fields
@@ -54,7 +54,7 @@ class TimeSeries:
         self._fields: Fields | None = None
         self._is_checked = False
 
-    def write(self, step: Step) -> None:
+    def write(self, step: GradientStep) -> None:
         """Add a step. Collective."""
         if not self._is_checked:  # Only a step tells the problem, so no writer begins before it.
             check_apart(step.method.mesh.comm, [self.path], input_files(step))

@@ -20,7 +20,7 @@ from pvi_dolfinx.problem.formulas.parser import PASTED, parse
 from pvi_dolfinx.problem.names import namespace, read_table
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.communicators import on_root
 from pvi_dolfinx.support.text import decode, files_read, read_bytes
 
 FORMAT = 1

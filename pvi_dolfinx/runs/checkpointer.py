@@ -10,14 +10,13 @@ from time import perf_counter
 from types import FrameType
 
 from pvi_dolfinx.exceptions import PviError, count
-from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output import checkpoint
 from pvi_dolfinx.output.history import History
 from pvi_dolfinx.output.paths import PathLike, writable
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.settings import MAX_STEPS
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 from pvi_dolfinx.support.signals import Handler, exit_on, exit_status, handling, interruption_behind
 
 _STOPS = (signal.SIGTERM, signal.SIGINT)
@@ -34,9 +33,9 @@ class Checkpointer:
     the run stops. Without a checkpoint, such a handler that returns lets the run go on.
     """
 
-    def __init__(self, path: PathLike | None, every: int | None, D: GradientDiscretisation) -> None:
-        self.D = D
-        self.path = None if path is None else writable(D.mesh.comm, path)
+    def __init__(self, path: PathLike | None, every: int | None, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self.path = None if path is None else writable(comm, path)
         self.every = None if every is None else count("checkpoint_every", every, MAX_STEPS)
         self._next_save = 0.0  # by perf_counter
         self._unsaved: Step | None = None
@@ -101,7 +100,7 @@ class Checkpointer:
         """A lone rank need not finish a step that it will not save, nor after a second Ctrl-C."""
         impatient = number == signal.SIGINT and number in self._pending
         self._pending.add(number)
-        if self.D.mesh.comm.size == 1 and (impatient or (self._solving and self.path is None)):
+        if self._comm.size == 1 and (impatient or (self._solving and self.path is None)):
             self._obey([number], frame)
 
     def _is_due(self, step: Step) -> bool:
@@ -110,7 +109,7 @@ class Checkpointer:
     def _agree(self, due: bool) -> tuple[bool, list[int]]:
         """Whether a checkpoint is due on any rank, and the signals that any has had. Collective."""
         flags = [due, *(number in self._pending for number in _STOPS)]
-        due, *had = reduce(self.D.mesh.comm, flags, MPI.MAX)
+        due, *had = reduce(self._comm, flags, MPI.MAX)
         return bool(due), [number for number, flag in zip(_STOPS, had, strict=True) if flag]
 
     def _obey(self, signals: list[int], frame: FrameType | None = None) -> None:

@@ -1,14 +1,16 @@
-"""Who sets the next time, accepts a step and ends a run. A new controller is one file here."""
+"""Which controllers a run has."""
 
 import numpy as np
 
 from pvi_dolfinx.accuracy.adaptation.energy_steps import EnergySteps
 from pvi_dolfinx.accuracy.adaptation.remeshing import Remeshing
 from pvi_dolfinx.accuracy.estimating import Estimating, SparseEstimating
+from pvi_dolfinx.models.base import ProblemModel
 from pvi_dolfinx.models.events import Events
-from pvi_dolfinx.models.gradient.undershoot import Undershoot
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.controllers.levels import Levels, OneStep, warn_of_pulses
+from pvi_dolfinx.stepping.controllers.own import OwnController
 from pvi_dolfinx.stepping.controllers.pace import Pace
 from pvi_dolfinx.stepping.controllers.smoothness import AbruptChanges, StepRatio
 from pvi_dolfinx.stepping.controllers.steady_state import SteadyState
@@ -20,20 +22,21 @@ from pvi_dolfinx.support.arrays import Array
 
 
 def controllers_of(
-    stepper: Stepper, settings: Settings, levels: Array, remeshing: Remeshing | None = None
+    model: ProblemModel,
+    stepper: Stepper,
+    settings: Settings,
+    levels: Array,
+    remeshing: Remeshing | None = None,
 ) -> list[Controller]:
-    """The controllers that the run needs, in the order in which they have their say."""
-    system, end = stepper.system, settings.end
-    estimating: list[Controller] = []
-    if settings.adapt and end and not settings.adapts_steps:
-        estimating.append(SparseEstimating(system, settings.adapt))
-    elif settings.estimate or settings.adapt:
-        estimating.append(Estimating(system))
-    adapting = [remeshing] if remeshing else []
+    """Return the controllers that the run needs, in the order in which they have their say."""
+    end = settings.end
+    own = [OwnController(each, model.space.layout.comm) for each in settings.controllers]
+    estimating = _estimating(model, settings)
+    watching = [*filter(None, [remeshing]), *own, *model.observers()]
     if end is None:
-        return [OneStep(), *estimating, *adapting, Undershoot(system)]
-    timed = [reading for reading in system.readings if reading.field.datum.timed]
-    timelines = {reading: reading.field.timeline(end, system.D.mesh.box) for reading in timed}
+        return [OneStep(), *estimating, *watching]
+    timed = [sampler for sampler in model.samplers if sampler.field.datum.timed]
+    timelines = {sampler: sampler.field.timeline(end, model.box) for sampler in timed}
     controllers: list[Controller] = []
     if settings.controls_steps:
         marks = [line.pulses.ravel() for line in timelines.values()]
@@ -48,16 +51,27 @@ def controllers_of(
         )
     controllers += estimating
     if settings.adapts_steps:
-        controllers.append(EnergySteps(stepper, settings, timelines.values(), pace))
-    controllers += [*adapting, Undershoot(system)]
+        assert isinstance(model, GradientModel)
+        controllers.append(EnergySteps(model, stepper, settings, timelines.values(), pace))
+    controllers += watching
     if timelines:
-        controllers.append(Switches(system, settings, timelines))
+        controllers.append(Switches(stepper, settings, timelines))
     if settings.order > 1:
-        controllers += [StepRatio(), AbruptChanges(system, end)]
-    if system.problem.changes:
-        controllers.append(Events(system, end))
+        controllers += [StepRatio(), AbruptChanges(stepper, end)]
+    if model.changes:
+        controllers.append(Events(model, end))
     if settings.steady_tolerance:
         outputs = () if settings.output_times is None else settings.output_times
         due = max([0.0, *outputs, *settings.event_times])
         controllers.append(SteadyState(settings.steady_tolerance, timelines, end, due))
     return controllers
+
+
+def _estimating(model: ProblemModel, settings: Settings) -> list[Controller]:
+    """Return the controller that estimates the error, if the run needs one."""
+    if not (settings.estimate or settings.adapt):
+        return []
+    assert isinstance(model, GradientModel)
+    if settings.adapt and settings.end and not settings.adapts_steps:
+        return [SparseEstimating(model, settings.adapt)]
+    return [Estimating(model)]

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping, Sequence
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable, Generator, Mapping, Sequence
+from time import perf_counter
 from typing import Any
 
-import numpy as np
-
-from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
-from pvi_dolfinx.methods.assembly import patterns
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.models.gradient.step import describe
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
-from pvi_dolfinx.runs.driver import Driver
-from pvi_dolfinx.solvers.linear import complementarity
-from pvi_dolfinx.solvers.predictor import compile_kernels
+from pvi_dolfinx.runs.driver import Driver, check_arguments
+from pvi_dolfinx.runs.settings import resolve
 from pvi_dolfinx.stack import PETSc
+from pvi_dolfinx.stepping.controllers.base import Controller
+from pvi_dolfinx.stepping.controllers.step_size import proposal_of, proposing
 from pvi_dolfinx.stepping.loop import advance, loop
-from pvi_dolfinx.stepping.settings import SAME_TIME, Settings
 from pvi_dolfinx.stepping.state import State
-from pvi_dolfinx.support.callbacks import check_other_ranks
-from pvi_dolfinx.support.parallel import collective, total
 
 
 def march(
@@ -47,6 +38,7 @@ def march(
     max_cells: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "",
+    controllers: Sequence[Controller] | None = None,
     include_initial: bool = False,
     start: State | None = None,
 ) -> Run:
@@ -66,7 +58,7 @@ def march(
         steady_tolerance: Stop once, at its present rate, u would change by less than this share
             of its size over the whole time interval, and the data are done changing.
         time_scheme: "euler" (the default) or "bdf2".
-        time_points: Gauss points for implicit Euler's mean of the source over a step; by default 2.
+        time_points: Gauss points for implicit Euler's mean of the loads over a step; by default 2.
         advection: The scheme for the velocity: "auto" (the default), "centred", "upwind", "fitted".
         solver: "snes" (the default) or "monotone".
         predictor: Whether SNES starts from the predictor's iterate, and "monotone" gives it large
@@ -77,6 +69,7 @@ def march(
         max_cells: The most cells that `adapt` may make: by default 1,000,000, or 300,000 in 3D.
         petsc_options: Options for the SNES, or for the KSP of "monotone".
         petsc_options_prefix: Their prefix in PETSc's database.
+        controllers: `Controller`s of your own, which may shorten or reject steps, or end the run.
         include_initial: Yield the initial value first.
         start: The `state` of an earlier step, to go on from.
 
@@ -84,7 +77,7 @@ def march(
         A generator of steps. Its attribute `solver` is the PETSc SNES.
     """
     check_arguments(problem, method)
-    settings = Settings.resolve(
+    settings = resolve(
         problem,
         steps=steps,
         dt=dt,
@@ -100,47 +93,31 @@ def march(
         estimate=estimate,
         adapt=adapt,
         max_cells=max_cells,
+        controllers=controllers,
         petsc_options=petsc_options,
         petsc_options_prefix=petsc_options_prefix,
     )
-    return Run(problem, method, settings, start, include_initial)
+    driver = Driver(problem, method, settings, start)
+    return Run(driver, start, include_initial, closes=True)
 
 
 class Run(Generator[Step, None, None]):
-    """The steps of one run. Construction, each step and `close` are collective."""
+    """The steps of one run. Construction, each step and `close` are collective.
+
+    Args:
+        driver: The set-up.
+        start: The state to go on from; by default, the initial value.
+        include_initial: Whether to yield that state first.
+        closes: Whether the driver ends with the run.
+    """
 
     def __init__(
-        self,
-        problem: ObstacleProblem,
-        D: GradientDiscretisation,
-        settings: Settings,
-        start: State | None = None,
-        include_initial: bool = False,
+        self, driver: Driver, start: State | None, include_initial: bool, closes: bool = False
     ) -> None:
-        levels = settings.levels(D.mesh.h)
-        with collective(D.mesh.comm):  # a compiler may fail on one rank alone
-            patterns.kernels()
-            complementarity.kernels()
-            compile_kernels()
-        if isinstance(start, State) and _is_refined_from(start.method, D):
-            D = start.method
-        self._driver = driver = Driver(problem, D, settings, levels)
-        if start is not None:
-            start = _continued(start, driver.stepper.system.D, settings)
-
-        def steps() -> Generator[Step, None, None]:
-            with closing(driver):
-                state = driver.begin(start or driver.stepper.initial_state())
-                if settings.adapt and settings.end and state.t == 0:
-                    state = _on_first_mesh(driver, state)
-                if include_initial:
-                    yield describe(driver.stepper.system, state)
-                for step in loop(driver, state):
-                    state = step.state
-                    yield step
-                driver.report(state)
-
-        self._steps = steps()
+        self._driver = driver
+        self._close_driver = driver.close if closes else lambda: None
+        start = None if start is None else driver.continued(start)
+        self._steps = _steps(driver, start, include_initial, self._close_driver)
 
     @property
     def solver(self) -> PETSc.SNES | None:
@@ -155,43 +132,30 @@ class Run(Generator[Step, None, None]):
 
     def close(self) -> None:
         self._steps.close()
-        self._driver.close()
+        self._close_driver()
 
 
-def check_arguments(problem: object, method: object) -> None:
-    if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
-        raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
-    check_other_ranks(method.mesh.comm)
+def _steps(
+    driver: Driver, start: State | None, include_initial: bool, close: Callable[[], None]
+) -> Generator[Step, None, None]:
+    try:
+        state = driver.begin(start or driver.stepper.initial_state())
+        if driver.settings.adapt and driver.settings.end and state.t == 0:
+            state = _on_first_mesh(driver, state)
+        if include_initial:
+            yield driver.model.describe(state)
+        began = perf_counter()
+        for attempts in loop(driver, state):
+            step = driver.model.step(state, attempts, perf_counter() - began)
+            state = step.state
+            attempts.clear()  # Their problems need not stay in memory beside the next step's.
+            yield step
+            began = perf_counter()
+    finally:
+        close()
 
 
 def _on_first_mesh(driver: Driver, initial: State) -> State:
-    """The initial value on the mesh that a trial of the first step ends on."""
-    trial = advance(driver, initial)
-    return driver.begin_again(replace(trial.state, proposal=trial.state.proposal and trial.dt))
-
-
-def _is_refined_from(other: GradientDiscretisation, D: GradientDiscretisation) -> bool:
-    """Whether it is the same method, on a mesh that was refined from the same base. Collective."""
-    if type(other) is not type(D) or not isinstance(other.mesh, RefinedMesh):
-        return False
-    base = D.mesh.base if isinstance(D.mesh, RefinedMesh) else D.mesh
-    same = np.array_equal(other.mesh.base.polytopes.centres, base.polytopes.centres)
-    return not total(D.mesh.comm, not same)
-
-
-def _continued(start: State, D: GradientDiscretisation, settings: Settings) -> State:
-    """To a steady problem, an earlier state is only a first guess."""
-    with collective(D.mesh.comm):
-        if not isinstance(start, State) or not np.array_equal(start.method.x, D.x):
-            raise InputError("start: give the `state` of a step of this discretisation.")
-    end = settings.end
-    estimates = end and (settings.estimate or settings.adapt)
-    start = replace(start, method=D, estimate=start.estimate if estimates else None)
-    if end is None:
-        return replace(start, index=0, times=(0.0,), values=start.values[:1], dt=0.0)
-    if start.t > end * (1 + SAME_TIME):
-        raise InputError(
-            f"the run to resume is at t = {start.t:g}, after the end, {end:g}. "
-            "Give a later final_time."
-        )
-    return start
+    """Return the initial value on the mesh that a trial of the first step ends on."""
+    trial = advance(driver, initial)[-1].state
+    return driver.begin_again(proposing(trial, proposal_of(trial) and trial.t - initial.t))

@@ -9,14 +9,18 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output import checkpoint as checkpoints
 from pvi_dolfinx.output.paths import PathLike, as_path
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.checkpointer import Checkpointer
-from pvi_dolfinx.runs.march import Run, check_arguments
+from pvi_dolfinx.runs.driver import Driver, check_arguments
+from pvi_dolfinx.runs.march import Run
 from pvi_dolfinx.runs.recorder import Recorder
+from pvi_dolfinx.runs.settings import only_of_march, resolve
 from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.callbacks import user_code
 
@@ -32,6 +36,11 @@ class Solution(Step):
 
     history: dict[str, Array]
     snapshots: list[Step]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GradientSolution(GradientStep, Solution):
+    """The solution of a problem on a gradient discretisation."""
 
 
 def solve(
@@ -63,7 +72,7 @@ def solve(
         **options: Those of `march`, such as `steps`, except `start` and `include_initial`.
     """
     check_arguments(problem, method)
-    settings = Settings.resolve(
+    settings = resolve(
         problem,
         output=output,
         output_every=output_every,
@@ -87,25 +96,44 @@ def reported_estimate(step: Step) -> dict[str, Any]:
     }
 
 
-def only_of_march(options: dict[str, Any]) -> dict[str, Any]:
-    """The options, which may not be those settings that only a file or a command line has."""
-    for key in options.keys() & {"mesh", "fit", "grading", "cracks", "facet_tags", "method"}:
-        raise TypeError(f"unexpected keyword argument '{key}'")
-    return options
-
-
 def run_to_end(
     problem: ObstacleProblem,
     D: GradientDiscretisation,
     settings: Settings,
     callback: Callable[[Step], object] | None = None,
 ) -> Solution:
-    """`solve`, for settings that are resolved."""
+    """Do what `solve` does, for settings that are resolved."""
+    start, past = resumed(settings, D)
+    with closing(Driver(problem, D, settings, start)) as driver:
+        return run_with(driver, start, past, callback)
+
+
+def resumed(settings: Settings, D: GradientDiscretisation) -> tuple[State | None, dict[str, Array]]:
+    """Return the state and the history that the run resumes from, if it does."""
+    return checkpoints.load(as_path(settings.resume), D) if settings.resume else (None, {})
+
+
+def run_with(
+    driver: Driver,
+    start: State | None,
+    past: dict[str, Array],
+    callback: Callable[[Step], object] | None,
+    guess: State | None = None,
+) -> Solution:
+    """Run to the end with a given set-up, which stays open.
+
+    Args:
+        driver: The set-up.
+        start: The state that the run resumes from, if it does.
+        past: The history up to that state.
+        callback: Called with each step.
+        guess: A first guess for a steady problem that does not resume.
+    """
+    settings, comm = driver.settings, driver.model.space.layout.comm
     steady = settings.end is None
-    start, past = checkpoints.load(as_path(settings.resume), D) if settings.resume else (None, {})
     with ExitStack() as stack:
-        steps = stack.enter_context(closing(Run(problem, D, settings, start, include_initial=True)))
-        checkpointer = Checkpointer(settings.checkpoint, settings.checkpoint_every, D)
+        steps = stack.enter_context(closing(Run(driver, start or guess, include_initial=True)))
+        checkpointer = Checkpointer(settings.checkpoint, settings.checkpoint_every, comm)
         step = first = next(steps)
         stack.enter_context(checkpointer.listening())  # before any file is begun
         recorder = Recorder(step, settings, start, {} if steady else past)
@@ -115,8 +143,10 @@ def run_to_end(
         for step in checkpointer.guard(steps, recorder.history, first if start else None):
             recorder.add(step)
             if callback:
-                with user_code(D.mesh.comm):
+                with user_code(comm):
                     callback(step)
         recorder.finish(step, is_recorded=not start or step is not first)
-    last = {field.name: getattr(step, field.name) for field in fields(Step)}
-    return Solution(**last, history=recorder.history.columns(), snapshots=recorder.snapshots)
+    last = {field.name: getattr(step, field.name) for field in fields(step)}
+    return GradientSolution(
+        **last, history=recorder.history.columns(), snapshots=recorder.snapshots
+    )

@@ -37,7 +37,7 @@ class LinearStepSolver(Protocol):
         """
 
 
-class Solver(LinearStepSolver, Protocol):
+class StepSolver(LinearStepSolver, Protocol):
     @property
     def linear_solver(self) -> LinearStepSolver:
         """The solver for the linear problems within a nonlinear one."""

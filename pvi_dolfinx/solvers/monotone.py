@@ -19,7 +19,8 @@ from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, reduce, total
+from pvi_dolfinx.support.communicators import reduce, total
+from pvi_dolfinx.support.layout import Layout
 
 FEW_PIVOTS = 10  # for a Jacobian, which may be indefinite: damping it is the quicker cure
 _PREDICT_FROM = 3_000  # unknowns; on fewer, a factorisation for each set costs little

@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError
-from pvi_dolfinx.problem.data.field import StateError
+from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError, StateError
 from pvi_dolfinx.solvers.base import LinearStepSolver, Work
 from pvi_dolfinx.solvers.linear.complementarity import (
     ROW_ROUND_OFF,
@@ -21,7 +20,7 @@ from pvi_dolfinx.solvers.linear.complementarity import (
 from pvi_dolfinx.solvers.problem import Balance, LastStep, StepProblem
 from pvi_dolfinx.solvers.stopping import EXTINCT, StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 MAX_STEPS = 400  # a front in a steady problem may move by only a cell in a step
 _FIRST_DAMPING = 0.1

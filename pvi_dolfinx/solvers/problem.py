@@ -11,7 +11,7 @@ import numpy as np
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 RoughSolver = Callable[[Complementarity, Array], Array]  # from a problem and a guess to a solution
 

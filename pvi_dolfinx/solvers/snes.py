@@ -24,7 +24,7 @@ from pvi_dolfinx.solvers.snes_runs import LinearRun, NonlinearRun
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import PETSc
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 _TYPE = "vinewtonrsls"
 _DEFAULTS = {

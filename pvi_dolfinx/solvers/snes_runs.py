@@ -10,7 +10,7 @@ from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate,
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 _ROUNDING = 4 * math.ulp(1.0)  # of x − (x − target), relative to their size
 

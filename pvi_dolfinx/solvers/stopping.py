@@ -9,7 +9,7 @@ from functools import cached_property
 from pvi_dolfinx.exceptions import SolveError
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
 
 # What solvers aim for. A steady problem starts far from its solution, and has the worst condition.
 RTOL = 1e-10

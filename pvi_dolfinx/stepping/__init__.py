@@ -1,1 +1,1 @@
-"""The gradient scheme: settings, terms and constraints, the step's problem, and the time loop."""
+"""The one time loop, which steps any `Model`, and the controllers that steer it."""

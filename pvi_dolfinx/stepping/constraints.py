@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
-from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
-from pvi_dolfinx.models.conditions.boundary import Claim
-from pvi_dolfinx.models.conditions.periodic import Classes
-from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, stamp
-from pvi_dolfinx.support.parallel import Layout, offsets
+from pvi_dolfinx.support.communicators import offsets
+from pvi_dolfinx.support.layout import Layout
+
+
+class Classes(Protocol):
+    """Sets of unknowns that have one value each.
+
+    Attributes:
+        members: This rank's unknowns that belong to a class.
+        leads: Which of them stands for its class.
+    """
+
+    members: Array
+    leads: Array
+
+    def fold(self, values: Array, op: np.ufunc) -> Array:
+        """Return the values, with those of each class replaced by their combination."""
 
 
 class Constraints:
@@ -18,8 +31,13 @@ class Constraints:
 
     The unknowns of a periodic class have theirs in the same column.
 
+    Args:
+        layout: The layout of u.
+        given: Which unknowns have a Dirichlet condition.
+        classes: The unknowns that periodicity makes one, if there are any.
+        weights: The mass of each unknown, if there are classes.
+
     Attributes:
-        data: The Dirichlet data, each with the unknowns that it fixes.
         is_fixed: Which unknowns are fixed.
         fixed: Their numbers. Values g are arrays over these.
         places: For each unknown its place in v, or −1 if it is fixed.
@@ -27,34 +45,20 @@ class Constraints:
     """
 
     def __init__(
-        self, D: GradientDiscretisation, dirichlet: list[Claim], classes: Classes | None = None
+        self,
+        layout: Layout,
+        given: Array,
+        classes: Classes | None = None,
+        weights: Array | None = None,
     ) -> None:
-        self._layout = layout = D.layout
+        self._layout = layout
         self._classes = classes
-        self.data: list[tuple[Field, Nodes]] = []
-        given = np.zeros(layout.size, dtype=bool)
-        for claim in dirichlet:
-            self.data.append((claim.field, D.interpolant(claim.unknowns & ~given)))
-            given |= claim.unknowns
-        self._given = self._fold(given.astype(np.float64), np.add)  # in each unknown's class
-        self.is_fixed = self._given > 0
+        self.is_fixed = self._fold(given.astype(np.float64), np.add) > 0
         self.fixed = np.flatnonzero(self.is_fixed)
-        self._values: Memo[Array] = Memo()
         self._number()
-        if classes:  # a class shares its force as it does its mass, or else equally
-            masses = np.where(D.weights > 0, D.weights, 1.0)
+        if classes and weights is not None:  # A class shares its force as it does its mass.
+            masses = np.where(weights > 0, weights, 1.0)
             self._shares = masses / classes.fold(masses, np.add)
-
-    def values(self, t: float) -> Array:
-        """g at time t. A periodic class has the mean of what its members are given."""
-        return self._values.get(
-            stamp((field for field, _ in self.data), t),
-            lambda: self._joined([nodes(field, t) for field, nodes in self.data]),
-        )
-
-    def sampled(self, t: float) -> Array:
-        """The data where the fixed unknowns sit. That is g if the unknowns are point values."""
-        return self._joined([nodes.sampled(field, t) for field, nodes in self.data])
 
     def expand(self, v: Array, g: Array) -> Array:
         """P v + g, ghosts included."""
@@ -94,9 +98,6 @@ class Constraints:
             reactions = self._layout.combine(shared)[self.fixed]
         result[self.fixed] = reactions
         return result
-
-    def _joined(self, parts: list[Array]) -> Array:
-        return self._fold(sum(parts[1:], parts[0]), np.add)[self.fixed] / self._given[self.fixed]
 
     def _fold(self, values: Array, op: np.ufunc) -> Array:
         return self._classes.fold(values, op) if self._classes else values

@@ -1,39 +1,46 @@
-"""The one time loop, for every method. All is collective.
+"""The one time loop, for every model. All functions are collective.
 
-A steady problem is one step. A controller that rejects a try may move the driver to another mesh.
+A steady problem is one step. A controller that rejects an attempt may move the driver to another
+mesh.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
-from pvi_dolfinx.models.gradient.step import Tally
-from pvi_dolfinx.models.step import Step
-from pvi_dolfinx.runs.driver import Driver
+from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.state import State
-from pvi_dolfinx.stepping.stepper import Attempt, Plan
+from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 
 
-def loop(driver: Driver, state: State) -> Iterator[Step]:
-    """The steps after `state`, until a controller ends the run."""
+class Driver(Protocol):
+    """The stepper and the controllers of a run, on its present mesh."""
+
+    stepper: Stepper
+    controllers: Sequence[Controller]
+
+
+def loop(driver: Driver, state: State) -> Iterator[list[Attempt]]:
+    """Yield the attempts of each step after `state`, until a controller ends the run."""
     while not any(controller.finished(state) for controller in driver.controllers):
-        step = advance(driver, state)
-        state = step.state
-        yield step
+        attempts = advance(driver, state)
+        state = attempts[-1].state
+        yield attempts
+    for controller in driver.controllers:
+        controller.end(state)
 
 
-def advance(driver: Driver, state: State) -> Step:
-    """The next step that the user sees, after any rejected tries and stages on the way."""
-    tally = Tally(state)
-    while not tally.complete:
-        attempt = try_step(driver, state)
-        tally.add(driver.stepper.system, attempt)
-        state = attempt.state
-    return tally.step()
+def advance(driver: Driver, state: State) -> list[Attempt]:
+    """Return the attempts up to the next level that the user sees, rejected ones included."""
+    attempts = [try_step(driver, state)]
+    while not (attempts[-1].problem and attempts[-1].plan.shown):
+        attempts.append(try_step(driver, attempts[-1].state))
+    return attempts
 
 
 def try_step(driver: Driver, state: State) -> Attempt:
-    """The controllers plan a step, the stepper takes it, and the controllers judge it."""
+    """Let the controllers plan a step, the stepper take it, and the controllers judge it."""
     plan = Plan(start=state)
     for controller in driver.controllers:
         plan = controller.plan(plan)

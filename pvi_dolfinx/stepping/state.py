@@ -1,21 +1,19 @@
-"""What a step needs from the past, and the difference formulas in time."""
+"""What a step needs from the past."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.problem.data.field import Field
-from pvi_dolfinx.stepping.estimates import RunEstimate
+from pvi_dolfinx.stepping.estimates import ErrorSums, RunEstimate
 from pvi_dolfinx.support.arrays import Array
 
+if TYPE_CHECKING:
+    from pvi_dolfinx.stepping.model import Space
+
 REMEMBERED = 3  # levels: two for BDF2, and one more to extrapolate a first guess and its error
-_ROUND_OFF = 8  # spacings of t by which equal steps may differ, and still share a matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +21,7 @@ class State:
     """All that the next step needs, and so all that a checkpoint holds. Its arrays are read-only.
 
     Attributes:
-        method: The discretisation that the arrays belong to.
+        space: The unknowns that the arrays belong to.
         index: The number of steps taken.
         times: The last few levels since the data last jumped, newest first.
         values: The unknowns at those levels.
@@ -31,13 +29,12 @@ class State:
         forces: A u − b at the last level.
         slack: The gap that the solver's tolerance leaves undecided.
         dt: The length of the last step; 0 if there was none.
-        proposal: The next step size that the error control wants; 0 if it has not begun.
-        scale: The norm of u against which it measures errors.
-        samples: Some data at the last few levels, to tell when one changes abruptly.
-        estimate: That of the error so far, if the run makes one.
+        samples: Some data at the last few levels, to tell when one changes abruptly. They are
+            read again when a run resumes.
+        memory: The numbers that each controller keeps, under its name. A checkpoint stores them.
     """
 
-    method: GradientDiscretisation
+    space: Space
     index: int
     times: tuple[float, ...]
     values: tuple[Array, ...]
@@ -45,10 +42,8 @@ class State:
     forces: Array
     slack: float
     dt: float = 0.0
-    proposal: float = 0.0
-    scale: float = 0.0
     samples: tuple[tuple[Array, ...], ...] = field(default=(), repr=False)
-    estimate: RunEstimate | None = None
+    memory: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (*self.values, self.sides, self.forces):
@@ -58,13 +53,34 @@ class State:
     def t(self) -> float:
         return self.times[0]
 
+    @property
+    def estimate(self) -> RunEstimate | None:
+        """The estimate of the error so far, if the run makes one."""
+        kept = self.recalled("estimate")
+        return (
+            RunEstimate(ErrorSums(**kept["sums"]), kept["reason"], kept["mark"]) if kept else None
+        )
+
+    def with_estimate(self, estimate: RunEstimate | None) -> State:
+        """Return the state with this estimate of its error, or with none."""
+        kept = {**estimate._asdict(), "sums": estimate.sums._asdict()} if estimate else {}
+        return replace(self, memory={**self.memory, "estimate": kept})
+
+    def recalled(self, name: str) -> Mapping[str, Any]:
+        """Return what a controller has remembered under this name, which is empty at first."""
+        return self.memory.get(name, {})
+
+    def remembering(self, name: str, **numbers: Any) -> State:
+        """Return the state with these numbers added to what is remembered under this name."""
+        return replace(self, memory={**self.memory, name: {**self.recalled(name), **numbers}})
+
     def restarted(self, u: Array | None = None) -> State:
-        """The last level alone, as if it were the initial value; or `u` in its place."""
+        """Return the state with only its last level, or with `u` in its place."""
         values = (self.values[0] if u is None else u,)
         return replace(self, times=self.times[:1], values=values, samples=())
 
     def extrapolate(self, t: float, degree: int) -> Array:
-        """Lagrange's polynomial through the last levels, of at most this degree, at time t."""
+        """Return the polynomial through the last levels, of at most this degree, at time t."""
         times = self.times[: degree + 1]
         result = self.values[0].copy()
         for i in range(1, len(times)):
@@ -73,94 +89,3 @@ class State:
             change *= weight
             result += change
         return result
-
-
-@dataclass(frozen=True, eq=False)
-class Stencil:
-    """One step's formula in time: u_t ≈ α u + Σₖ aₖ uₖ, over the earlier levels uₖ.
-
-    Attributes:
-        t: The time at which bounds and Dirichlet data are read.
-        dt: The length of the step; 0 for the steady problem.
-        alpha: α.
-        past: Each aₖ with its level uₖ, the newest first.
-        times: The times at which the data of all terms are read.
-        weights: Their weights, which sum to 1.
-    """
-
-    t: float
-    dt: float
-    alpha: float
-    past: tuple[tuple[float, Array], ...]
-    times: Array
-    weights: Array
-
-    @cached_property
-    def history(self) -> Array:
-        """−Σₖ aₖ uₖ, so that u_t ≈ α u − history. It is the number 0 for the steady problem."""
-        shares = [-coefficient * level for coefficient, level in self.past] or [np.zeros(())]
-        return sum(shares[1:], shares[0])
-
-    @property
-    def is_euler(self) -> bool:
-        """Whether u_t ≈ (u − uⁿ)/dt, as on BDF2's first step too."""
-        return len(self.past) == 1
-
-    def rate(self, u: Array) -> Array:
-        """Return u_t for the new level u."""
-        return self.alpha * u - self.history
-
-    def rule_for(self, field: Field) -> list[tuple[float, float]]:
-        """Return the times, with their weights, at which a datum must be read for its mean."""
-        if not field.datum.timed:
-            return [(self.t, 1.0)]
-        return list(zip(self.times.tolist(), self.weights.tolist(), strict=True))
-
-    def stamp(self, fields: Iterable[Field]) -> Hashable:
-        """Return a key that changes whenever the means of these data may. Collective."""
-        return tuple(field.stamp(t) for field in fields for t, _ in self.rule_for(field))
-
-
-def steady(t: float = 0.0) -> Stencil:
-    """Return the stencil with no time derivative, which reads all data at one time."""
-    return Stencil(t, 0.0, 0.0, (), np.array([t]), np.ones(1))
-
-
-def implicit_euler(state: State, dt: float, t: float, points: int, cuts: Array) -> Stencil:
-    """Return u_t ≈ (u − uⁿ)/dt, with data averaged by Gauss's rule between the cuts."""
-    nodes, weights = _gauss(points)
-    ends = np.concatenate([[0.0], cuts - state.t, [dt]])
-    lengths = np.diff(ends)[:, None]
-    times = state.t + ends[:-1, None] + lengths * nodes
-    shares = lengths / dt * weights
-    return Stencil(t, dt, 1 / dt, ((-1 / dt, state.values[0]),), times.ravel(), shares.ravel())
-
-
-def bdf2(state: State, dt: float, t: float) -> Stencil:
-    """Return u_t ≈ ((1 + 2ω)/(1 + ω) u − (1 + ω) uⁿ + ω²/(1 + ω) uⁿ⁻¹)/dt, for the step ratio ω.
-
-    With one level only it is Euler's formula, which is the case ω = 0. Data are read at t.
-    """
-    ratio = dt / state.dt if len(state.values) > 1 else 0.0
-    past = [(-(1 + ratio) / dt, state.values[0])]
-    if ratio:
-        past.append((ratio**2 / (1 + ratio) / dt, state.values[1]))
-    alpha = (1 + 2 * ratio) / (1 + ratio) / dt
-    return Stencil(t, dt, alpha, tuple(past), np.array([t]), np.ones(1))
-
-
-def step_length(state: State, t: float) -> float:
-    """t − tⁿ; or the last step's length if only round-off differs, so that the matrix is kept."""
-    dt = t - state.t
-    return state.dt if state.dt and abs(dt - state.dt) <= round_off(t) else dt
-
-
-def round_off(t: float) -> float:
-    return _ROUND_OFF * math.ulp(t)
-
-
-@cache
-def _gauss(points: int) -> tuple[Array, Array]:
-    """Gauss's rule on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / 2

@@ -2,33 +2,36 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import PviError, SolveError, naming
-from pvi_dolfinx.models.gradient.contact import contact_sides, sides_within
-from pvi_dolfinx.models.gradient.convexity import NotConvexError
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.models.gradient.problem import GradientStep
-from pvi_dolfinx.problem.data.field import StateError
-from pvi_dolfinx.solvers import newton
-from pvi_dolfinx.solvers.base import LinearStepSolver, Solver, Work
-from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
-from pvi_dolfinx.solvers.linear.floating import settle
-from pvi_dolfinx.solvers.stopping import RTOL, STEADY_RTOL, StoppingTest
-from pvi_dolfinx.stepping import state as formulas
+from pvi_dolfinx.exceptions import (
+    NotConvexError,
+    PviError,
+    PviWarning,
+    SolveError,
+    StateError,
+)
+from pvi_dolfinx.solvers.base import StepSolver, Work
+from pvi_dolfinx.solvers.contact import sides_within
+from pvi_dolfinx.solvers.monotone import Monotone
+from pvi_dolfinx.solvers.options import Options
+from pvi_dolfinx.solvers.snes import Snes
+from pvi_dolfinx.solvers.solve import Start, solve
+from pvi_dolfinx.solvers.stopping import RTOL, STEADY_RTOL
+from pvi_dolfinx.stepping import schemes
 from pvi_dolfinx.stepping.estimates import StepEstimate
+from pvi_dolfinx.stepping.model import Model, PosedStep
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.stepping.state import REMEMBERED, State, Stencil
+from pvi_dolfinx.stepping.state import REMEMBERED, State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 _INITIAL_SLACK = 1e-14  # of the initial value's size: round-off in its interpolation
-_ROUGHLY = 1e-5  # the tolerance for a first guess
-
-Solved = tuple[Iterate, StoppingTest, Work]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,12 +61,13 @@ class Plan:
     restarts: bool = False
 
     def shortened(self, t: float, shown: bool) -> Plan:
+        """Return the plan for a step to the earlier time t, which is a stage unless it is shown."""
         return replace(self, t=t, shown=shown, data_time=None, cuts=self.cuts[self.cuts < t])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Attempt:
-    """What came of a plan.
+    """The outcome of a plan.
 
     Attributes:
         plan: The plan.
@@ -73,12 +77,12 @@ class Attempt:
         work: What the solver took.
         kkt: The relative defect of the solution.
         failure: Why it failed, unless a controller has found a way on.
-        estimate: That of its error, if a controller has made one.
+        estimate: The estimate of its error, if a controller has made one.
     """
 
     plan: Plan
     state: State
-    problem: GradientStep | None = None
+    problem: PosedStep | None = None
     solution: State | None = None
     work: Work = field(default_factory=Work)
     kkt: float = 0.0
@@ -86,151 +90,125 @@ class Attempt:
     estimate: StepEstimate | None = None
 
     def rejected(self, start: State) -> Attempt:
+        """Return the attempt as rejected, so that the run plans anew from the state `start`."""
         return Attempt(plan=self.plan, state=start, work=self.work)
 
 
 class Stepper:
-    """Takes any step of one system, from any state."""
+    """Takes any step of one model, from any state.
 
-    def __init__(self, system: System, solver: Solver, settings: Settings) -> None:
-        self.system = system
-        self.solver = solver
+    Attributes:
+        model: The model.
+        solver: The solver of its steps.
+    """
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model = model
         self._settings = settings
+        self._rtol = STEADY_RTOL if settings.end is None else RTOL
+        self._initial_size: float | None = None
+        options = Options(settings.petsc_options, settings.petsc_options_prefix)
+        predicts = not options.steering if settings.predictor is None else settings.predictor
+        self.solver: StepSolver
+        if settings.solver == "monotone":
+            self.solver = Monotone(options, predicts)
+        else:
+            self.solver = Snes(model.constraints.free, options, self._rtol, predicts)
 
     def initial_state(self) -> State:
-        """u⁰ = J_D u_ini, with an empty contact set for the solver to start from."""
-        system = self.system
-        u = system.convex_set.initial(system.problem.fields.get("initial"))
-        if self._settings.end is not None:
-            with naming("initial"):
-                system.refuse_outside_domains(u, 0.0, ~system.constraints.is_fixed)
+        """Return the initial value, with an empty contact set for the solver to start from."""
+        u = self.model.initial()
+        self._initial_size = largest(self.model.space.layout.comm, u)
         return State(
-            method=system.D,
+            space=self.model.space,
             index=0,
             times=(0.0,),
             values=(u,),
             sides=np.zeros(len(u), dtype=np.int8),
             forces=np.zeros(len(u)),
-            slack=_INITIAL_SLACK * largest(system.D.mesh.comm, u),
+            slack=_INITIAL_SLACK * self._initial_size,
         )
 
-    @cached_property
-    def _initial_size(self) -> float:
-        field, D = self.system.problem.fields.get("initial"), self.system.D
-        return largest(D.mesh.comm, D.interpolate(field, 0.0)) if field else 0.0
-
     def attempt(self, plan: Plan) -> Attempt:
-        """The gradient scheme's step, or the failure that a shorter step might avoid."""
-        self.system.D.mesh.check_unmoved()
+        """Return the planned step, or the failure that a shorter step might avoid."""
+        failure: PviError
         try:
-            return self._solve(plan, self.system.pose(self._stencil(plan)))
+            return self._solve(plan, self.model.pose(self._stencil(plan)))
         except NotConvexError as error:
-            return Attempt(plan=plan, state=plan.start, failure=error)
+            failure = error
         except StateError as error:
-            named = StateError(f"step {plan.start.index + 1}: {error}")
-            return Attempt(plan=plan, state=plan.start, failure=named)
+            failure = StateError(f"step {plan.start.index + 1}: {error}")
         except SolveError as error:
             steady = self._settings.end is None
             advice = "Check that the data have a solution" if steady else "Take shorter steps"
-            if self.system.equation.nonlinear:
+            if self.model.is_nonlinear:
                 advice += ", give an initial value near it" if steady else ", give a tolerance"
             failure = SolveError(
                 f"step {plan.start.index + 1} (t = {plan.t:g}): {error} {advice}, or change the "
                 "PETSc options."
             )
-            return Attempt(plan=plan, state=plan.start, failure=failure)
+        return Attempt(plan=plan, state=plan.start, failure=failure)
+
+    def jumped(self, state: State, times: Sequence[float]) -> tuple[State, float]:
+        """Return the state restarted within the bounds of each time in turn, and the mass added."""
+        model, u, sides = self.model, state.values[0], state.sides
+        for t in times:
+            lower, upper = model.bounds(t)
+            moved = np.clip(u, lower, upper)
+            near = sides_within(moved, lower, upper, state.slack)
+            u, sides = moved, near * ((sides != 0) | (moved != u))
+        added = np.where(model.constraints.is_fixed, 0, u - state.values[0])
+        impulse = model.space.layout.dot(model.capacities(state.t), added)
+        return replace(state.restarted(u), sides=sides), impulse
 
     def _stencil(self, plan: Plan) -> Stencil:
         settings, start = self._settings, plan.start
         if settings.end is None:
-            return formulas.steady()
-        dt = formulas.step_length(start, plan.t)
+            return schemes.steady()
+        dt = schemes.step_length(start, plan.t)
         t = plan.t if plan.data_time is None else plan.data_time
         if settings.order == 2:
-            return formulas.bdf2(start, dt, t)
-        return formulas.implicit_euler(start, dt, t, settings.time_points, plan.cuts)
+            return schemes.bdf2(start, dt, t)
+        return schemes.implicit_euler(start, dt, t, settings.time_points, plan.cuts)
 
-    def _solve(self, plan: Plan, problem: GradientStep) -> Attempt:
-        start, constraints = plan.start, self.system.constraints
-        guess = constraints.select(start.extrapolate(plan.t, REMEMBERED - 1))
-        solve = self._solve_linear if problem.is_affine else self._solve_nonlinear
-        iterate, test, work = solve(problem, guess, start)
-        kkt = test.check(iterate)
-        problem.check(iterate.u)
-
-        u = constraints.expand(iterate.u, problem.g)
-        forces = constraints.forces(iterate.residual, problem.reactions(u))
-        slack = test.slack(iterate)
-        lower, upper, *_ = self.system.convex_set.bounds(problem.stencil.t)
-        if problem.degenerates:  # It has no maximum principle.
-            sides = sides_within(u, lower, upper, slack)
-        else:
-            inside = contact_sides(iterate.linearised or test.problem, iterate, slack)
-            fixed = constraints.fixed
-            at_fixed = sides_within(problem.g, lower[fixed], upper[fixed], slack)
-            sides = constraints.expand(inside, at_fixed)
+    def _solve(self, plan: Plan, problem: PosedStep) -> Attempt:
+        start, constraints = plan.start, self.model.constraints
+        solved = solve(problem, self.solver, self._start(plan, problem), self._rtol)
+        u = constraints.expand(solved.iterate.u, problem.g)
+        lower, upper = (bound[constraints.fixed] for bound in self.model.bounds(problem.stencil.t))
         past = slice(REMEMBERED - 1 if problem.stencil.dt else 0)
         state = replace(
-            start,
+            start.with_estimate(None) if start.recalled("estimate") else start,
             index=start.index + plan.shown,
             times=(plan.t, *start.times[past]),
             values=(u, *start.values[past]),
-            sides=sides,
-            forces=forces,
-            slack=slack,
+            sides=constraints.expand(
+                solved.sides, sides_within(problem.g, lower, upper, solved.slack)
+            ),
+            forces=constraints.forces(solved.iterate.residual, problem.reactions(u)),
+            slack=solved.slack,
             dt=problem.stencil.dt,
-            estimate=None,
         )
-        return Attempt(plan=plan, state=state, problem=problem, solution=state, work=work, kkt=kkt)
+        return Attempt(
+            plan=plan,
+            state=state,
+            problem=problem,
+            solution=state,
+            work=solved.work,
+            kkt=solved.kkt,
+        )
 
-    def _solve_linear(self, problem: GradientStep, guess: Array, start: State) -> Solved:
-        linear, constraints = problem.linearised(guess), self.system.constraints
-        last = constraints.select(start.values[0])
-        test, iterate = StoppingTest.start(linear, guess, last, _rtol(problem), problem.least_size)
-        sides = constraints.select(start.sides)
-        iterate, work = _solve_held(linear, problem.floating, self.solver, iterate, test, sides)
-        return iterate, test, work
-
-    def _solve_nonlinear(self, problem: GradientStep, guess: Array, start: State) -> Solved:
-        constraints, work = self.system.constraints, Work()
-        last = constraints.select(start.values[0])
-
-        def solve_roughly(linear: Complementarity, v: Array) -> Array:
-            nonlocal work
-            test, first = StoppingTest.start(linear, v, v, _ROUGHLY, problem.least_size)
-            solver = self.solver.linear_solver
-            result, spent = _solve_held(linear, problem.floating, solver, first, test, 0 * v)
-            work = work.plus(spent._replace(newton_iterations=0))
-            return result.u
-
-        has_guess = "initial" in self.system.problem.fields or start.forces.any()
-        if not problem.stencil.dt and not total(problem.comm, has_guess):
-            guess = last = problem.first_guess(guess, solve_roughly)
-        test, iterate = newton.start(problem, guess, last, _rtol(problem), self._initial_size)
-        if constraints.free.total:
-            iterate, spent = self.solver.solve_nonlinear(problem, iterate, test)
-            work = work.plus(spent)
-        return iterate, test, work
-
-
-def _rtol(problem: GradientStep) -> float:
-    return RTOL if problem.stencil.dt else STEADY_RTOL
-
-
-def _solve_held(
-    problem: Complementarity,
-    floating: Array | None,
-    solver: LinearStepSolver,
-    first: Iterate,
-    test: StoppingTest,
-    sides: Array,
-) -> tuple[Iterate, Work]:
-    """A linear problem, whose floating pieces are first settled on their bounds."""
-    work = Work()
-    if floating is not None:
-        first, work = settle(problem, floating, solver, first)
-        sides = sides_within(first.u, problem.lower, problem.upper, 0.0)
-    if not problem.operator.matrix.columns.total:
-        return first, work
-    iterate, spent = solver.solve_linear(problem, first, test, sides)
-    return iterate, work.plus(spent)
+    def _start(self, plan: Plan, problem: PosedStep) -> Start:
+        model, state, select = self.model, plan.start, self.model.constraints.select
+        guess = state.extrapolate(plan.t, REMEMBERED - 1)
+        start = Start(select(guess), select(state.values[0]), select(state.sides))
+        if problem.is_affine:
+            return start
+        if self._initial_size is None:  # The run has been resumed.
+            with warnings.catch_warnings(action="ignore", category=PviWarning):
+                self._initial_size = largest(problem.comm, model.initial())
+        is_informed = problem.stencil.dt or model.has_initial or state.forces.any()
+        is_blind = not total(problem.comm, bool(is_informed))
+        return start._replace(
+            initial_size=self._initial_size * model.has_initial, is_blind=is_blind
+        )

@@ -1,6 +1,6 @@
 """Running the user's code so that an error on one rank is raised on all of them.
 
-Unlike a block under `parallel.collective`, the user's code may communicate. So the ranks agree on
+Unlike a block under `collective`, the user's code may communicate. So the ranks agree on
 its outcome over a private communicator, where none of its messages can be mistaken for theirs.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import private
+from pvi_dolfinx.support.communicators import private
 
 PATIENCE = 10.0  # seconds that a rank with an error waits before it takes the others to be stuck
 _POLL = 1e-4  # seconds between its looks at them

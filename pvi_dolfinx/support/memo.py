@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
-
-from pvi_dolfinx.problem.data.field import Field
+from collections.abc import Callable, Hashable
 
 
 class Memo[T]:
@@ -21,13 +19,3 @@ class Memo[T]:
 
     def clear(self) -> None:
         self._kept = None
-
-
-def stamp(fields: Iterable[Field], t: float) -> Hashable:
-    """A key for what depends on these data at time t. Collective."""
-    return tuple(field.stamp(t) for field in fields)
-
-
-def varies(*fields: Field | None) -> bool:
-    """Whether any of the data may differ from one step to the next."""
-    return any(field.datum.timed or field.datum.mutable for field in fields if field)

@@ -13,10 +13,10 @@ from pvi_dolfinx.accuracy.samples import Samples
 from pvi_dolfinx.accuracy.spaces.simplices import Simplices
 from pvi_dolfinx.methods import METHODS
 from pvi_dolfinx.methods.forms import applied, gradient_values
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.runs.settings import resolve
 from pvi_dolfinx.stack import MPI, basix, dolfinx, ufl
 from pvi_dolfinx.stepping.estimates import ErrorSums
-from pvi_dolfinx.stepping.settings import Settings
 
 BALL = pvi.load_problem("ball")
 BUMP = "sin(pi*x)*sin(pi*y)"
@@ -380,7 +380,7 @@ def test_the_bound_allows_for_all_of_a_trilinear_gradient():
     """On (−1, 1)³, ‖∇(xyz)‖² = 8/3. The points alone see another value."""
     problem = pvi.ObstacleProblem(box=[[-1] * 3, [1] * 3], dirichlet="x*y*z")
     solution = pvi.solve(problem, method_on("p1", "cartesian:1", problem), estimate=True)
-    samples = Samples(System(problem, solution.method, Settings.resolve(problem)))
+    samples = Samples(GradientModel(problem, solution.method, resolve(problem)))
     seen = samples.diffusion(0.0).energies(samples.gradient(solution.values)).sum()
     unseen = twist_misses(samples, solution.values, 0.0).sum()
     assert 1e-3 < abs(np.sqrt(8 / 3) - np.sqrt(seen)) < np.sqrt(unseen) < np.sqrt(8 / 3)

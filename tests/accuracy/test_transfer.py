@@ -9,9 +9,9 @@ from pvi_dolfinx.accuracy.adaptation.transfer import transferred
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods import METHODS
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.runs.settings import resolve
+from pvi_dolfinx.support.communicators import largest
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -26,10 +26,10 @@ def two_meshes(name, box):
 
 
 def carried(problem, method, meshes):
-    """The last of two steps on the first mesh, and its state and system on the second."""
-    settings = Settings.resolve(problem, steps=2)
+    """The last of two steps on the first mesh, and its state and model on the second."""
+    settings = resolve(problem, steps=2)
     step = pvi.solve(problem, method(meshes[0]), steps=2)
-    old, new = (System(problem, D, settings) for D in (step.method, method(meshes[1])))
+    old, new = (GradientModel(problem, D, settings) for D in (step.method, method(meshes[1])))
     return step, transferred(step.state, old, new), new
 
 
@@ -45,9 +45,9 @@ def test_polynomials_are_kept(method, name, box):
     """Lumping misplaces the mass of a slope, which the patches then restore."""
     u = "1 + t + 2*x - 3*y" if method is not pvi.LumpedP1 else "1 + t"
     problem = pvi.ObstacleProblem(source=1, initial=u, dirichlet=u, final_time=1)
-    _, state, system = carried(problem, method, two_meshes(name, box))
+    _, state, model = carried(problem, method, two_meshes(name, box))
     for t, values in zip(state.times, state.values, strict=True):
-        expected = system.D.interpolate(problem.fields["initial"], t)
+        expected = model.D.interpolate(problem.fields["initial"], t)
         np.testing.assert_allclose(values, expected, atol=1e-7)
 
 
@@ -67,8 +67,8 @@ def test_bounds_and_mass(method, name, box, comm):
         dirichlet=0,
         final_time=0.2,
     )
-    step, state, system = carried(problem, method, two_meshes(name, box))
-    D, u, (lower, upper, *_) = system.D, state.values[0], system.convex_set.bounds(step.t)
+    step, state, model = carried(problem, method, two_meshes(name, box))
+    D, u, (lower, upper, *_) = model.D, state.values[0], model.convex_set.bounds(step.t)
     assert (lower <= u).all() and (u <= upper).all()
     assert D.layout.dot(D.weights, u) == pytest.approx(step.integral, abs=1e-13)
     assert D.layout.dot(D.weights, abs(state.sides)) > step.contact_measure / 2 > 0
@@ -85,8 +85,8 @@ def test_faces_do_not_jump_when_few_cells_can_make_up_for_mass():
     )
     coarse = RefinedMesh.of(pvi.load_mesh("cartesian:9", LINE))
     meshes = coarse, coarse.refined(np.ones(9, dtype=bool))
-    _, state, system = carried(problem, pvi.HMM, meshes)
-    np.testing.assert_allclose(state.values[0], system.D.x[:, 0] ** 2, atol=0.05)
+    _, state, model = carried(problem, pvi.HMM, meshes)
+    np.testing.assert_allclose(state.values[0], model.D.x[:, 0] ** 2, atol=0.05)
 
 
 def test_coarsening_takes_means_and_leaves_the_rest():
@@ -94,10 +94,10 @@ def test_coarsening_takes_means_and_leaves_the_rest():
     x = fine.polytopes.centres
     coarse = fine.resized(np.where(x[:, 1] > 0.6, 0.2, 9))
     problem = pvi.ObstacleProblem(source="exp(2*x + y)", dirichlet=0, final_time=1)
-    step, state, system = carried(problem, pvi.HMM, (fine, coarse))
+    step, state, model = carried(problem, pvi.HMM, (fine, coarse))
     before, after, count = fine.patches(coarse)
     masses = []
-    for D, u, patches in ((step.method, step.values, before), (system.D, state.values[0], after)):
+    for D, u, patches in ((step.method, step.values, before), (model.D, state.values[0], after)):
         p = D.mesh.polytopes
         masses.append(np.bincount(patches, p.measures * (D.function(cell_centres(D.mesh)) @ u)))
     assert np.bincount(before).max() == 16 and count > 16

@@ -47,7 +47,7 @@ def test_sigterm_without_a_checkpoint_leaves_whole_output(ranks, tmp_path):
 
 def test_sigterm_during_set_up():
     script = """
-import signal, sys, pvi_dolfinx.stepping.settings as settings, pvi_dolfinx.cli as cli
+import signal, sys, pvi_dolfinx.runs.settings as settings, pvi_dolfinx.cli as cli
 settings.load_mesh = lambda *_, **__: signal.raise_signal(signal.SIGTERM)
 sys.exit(cli.main(["solve", "tent"]))
 """

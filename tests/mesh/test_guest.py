@@ -9,7 +9,8 @@ from shared import ROOT
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.stack import MPI, basix, dolfinx, ufl
-from pvi_dolfinx.support.parallel import Layout, lasting
+from pvi_dolfinx.support.communicators import lasting
+from pvi_dolfinx.support.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

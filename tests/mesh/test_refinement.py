@@ -10,7 +10,7 @@ from shared import CUBE, LINE, ROOT, SQUARE
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import reduce, total
+from pvi_dolfinx.support.communicators import reduce, total
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

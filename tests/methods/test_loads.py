@@ -13,7 +13,7 @@ from pvi_dolfinx.models.terms.linear import LoadIntegral
 from pvi_dolfinx.models.terms.standard import Source
 from pvi_dolfinx.problem.data import formula as data
 from pvi_dolfinx.problem.data.field import Field
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 
 TIMES, WEIGHTS = np.array([1.0, 3.0]), np.array([0.25, 0.75])
 

@@ -10,7 +10,7 @@ from shared import ROOT, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.stack import dolfinx
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 
 class Quadratic(pvi.FiniteElement):

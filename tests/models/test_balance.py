@@ -50,12 +50,22 @@ def test_a_body_stays_put_when_its_load_and_its_support_vanish_together():
     assert abs(pvi.solve(problem, discretise("p1", "cartesian:4", LINE), steps=4).integral) < 1e-12
 
 
-def test_a_load_is_still_averaged_beside_a_coefficient_that_changes():
+def test_a_load_that_no_changing_coefficient_can_balance_is_still_averaged():
+    heater = pvi.Boundary("left", flux="3*t^2")
+    cooler = pvi.Boundary("right", robin=["1e-14*t", 0])
+    problem = pvi.ObstacleProblem(source="3*t^2", boundary=[heater, cooler], final_time=1)
+    solution = pvi.solve(problem, discretise("p1", "cartesian:2", [[0], [1]]), steps=2)
+    assert solution.integral == pytest.approx(2, abs=1e-12)
+
+
+def test_no_pulse_of_a_load_is_lost_beside_a_coefficient_that_changes():
     problem = pvi.ObstacleProblem(
-        diffusion="1 + t", source="3*t^2", boundary=INSULATED, final_time=1
+        diffusion="1 + t", source="10*(0.1 < t <= 0.2)", boundary=INSULATED, final_time=1
     )
-    solution = pvi.solve(problem, discretise("p1", "triangular:2", UNIT), steps=2)
-    assert solution.integral == pytest.approx(1, abs=1e-12)
+    D = discretise("p1", "triangular:2", UNIT)
+    assert pvi.solve(problem, D, steps=2).integral == pytest.approx(1, abs=1e-12)
+    with pytest.warns(pvi.PviWarning, match="time_points is ignored"):
+        pvi.solve(problem, D, steps=2, time_points=3)
 
 
 @all_methods

@@ -10,10 +10,10 @@ from shared import CUBE, LINE, SQUARE
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.runs.settings import resolve
 from pvi_dolfinx.stack import ufl
-from pvi_dolfinx.stepping import state as formulas
-from pvi_dolfinx.stepping.settings import Settings
+from pvi_dolfinx.stepping import schemes
 
 UNIT = [[0, 0], [1, 1]]
 TORSION = pvi.ObstacleProblem(diffusion="ux^2 + uy^2", source=-4, obstacle=-0.3)
@@ -35,11 +35,11 @@ def test_taylor_remainders_are_of_second_order(method, comm):
     D = discretise(method, "hexagonal:4", UNIT)
     for name, data in EVERY_DATUM.items():
         problem = pvi.ObstacleProblem(**data, initial="x", dirichlet="x*y", final_time=1)
-        system = System(problem, D, Settings.resolve(problem, steps=1))
+        model = GradientModel(problem, D, resolve(problem, steps=1))
         state = next(pvi.march(problem, D, steps=1, include_initial=True)).state
-        stencil = formulas.implicit_euler(state, 1.0, 1.0, 2, np.zeros(0))
-        step = system.pose(stencil)
-        x, y = (system.constraints.select(axis) for axis in D.x.T)
+        stencil = schemes.implicit_euler(state, 1.0, 1.0, 2, np.zeros(0))
+        step = model.pose(stencil)
+        x, y = (model.constraints.select(axis) for axis in D.x.T)
         v, w = x * y + 0.1 * np.sin(3 * x), np.cos(2 * x + y)
         J = step.jacobian(v).matrix
         change = J.rows @ J.with_ghosts(w)

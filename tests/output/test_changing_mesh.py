@@ -58,7 +58,7 @@ def test_a_checkpoint_holds_its_mesh(comm, folder):
     checkpoint.save(folder / "saved", step.state, {})
     alone = pvi.HMM(pvi.load_mesh("hexagonal:3", SQUARE, comm=MPI.COMM_SELF))
     state, _ = checkpoint.load(folder / "saved", alone)
-    assert state.method.unknowns == step.method.unknowns > alone.unknowns
-    np.testing.assert_allclose(state.values[0], 2 * state.method.x[:, 0] + 1, atol=1e-9)
+    assert state.space.unknowns == step.method.unknowns > alone.unknowns
+    np.testing.assert_allclose(state.values[0], 2 * state.space.x[:, 0] + 1, atol=1e-9)
     with pytest.raises(pvi.InputError, match=f"another mesh, with {alone.mesh.cell_count} cells"):
         checkpoint.load(folder / "saved", pvi.HMM(pvi.load_mesh("hexagonal:4", SQUARE)))

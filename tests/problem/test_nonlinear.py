@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import cone_quadrature
-from pvi_dolfinx.problem.data.field import Field, StateError
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.data.ufl_data import unknown
 from pvi_dolfinx.stack import ufl
 

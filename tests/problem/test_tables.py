@@ -5,8 +5,9 @@ import openpyxl
 import pytest
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import cone_quadrature
-from pvi_dolfinx.problem.data.field import Field, StateError
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.formulas.parser import derivative, parse
 from pvi_dolfinx.problem.names import namespace, read_table
 from pvi_dolfinx.stack import MPI

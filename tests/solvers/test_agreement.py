@@ -18,7 +18,7 @@ from pvi_dolfinx.solvers.monotone import Monotone
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 
 @every_method

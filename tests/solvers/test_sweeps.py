@@ -9,16 +9,17 @@ import scipy.sparse as sp
 from cases import discretise, every_method
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.predictor import Predictor, ordering
 from pvi_dolfinx.solvers.predictor.correction import Correction
 from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.stepping.state import Stencil
-from pvi_dolfinx.support.parallel import Layout, largest
+from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.layout import Layout
 
 BETWEEN = pvi.ObstacleProblem(
     source="30*sin(4*x + 3*y - t)", obstacle="-0.1 - 0.1*x^2", upper_obstacle=0.15, final_time=0.1
@@ -33,7 +34,7 @@ def _thin_blocks(monkeypatch):
 def first_step(D):
     zeros = np.zeros(D.layout.size)
     return (
-        System(BETWEEN, D, Settings(end=0.1))
+        GradientModel(BETWEEN, D, Settings(end=0.1))
         .pose(Stencil(0.05, 0.05, 20.0, ((-20.0, zeros),), np.zeros(1), np.ones(1)))
         .linear
     )

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.models.gradient.problem import GradientProblem
+from pvi_dolfinx.stepping.controllers.step_size import scale_of
 from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.stepping.stepper import Attempt
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 AFTER_TRANSFER = 2  # times the error in time: what a step may have that sees a change of mesh too
 _FLOOR = 0.25  # of the mean of |||u|||² over the run: where u is less, errors count against that
@@ -32,7 +35,7 @@ class Budget:
     for_time: float
 
     @classmethod
-    def of(cls, attempt: Attempt, settings: Settings) -> Budget:
+    def of(cls, model: GradientModel, attempt: Attempt, settings: Settings) -> Budget:
         """Each step meets the tolerance by itself. Collective.
 
         The cost grows like space^(−d/2) time^(−1/2), which is least if they share as d to 1.
@@ -46,16 +49,16 @@ class Budget:
         relative = tolerance / (1 + tolerance * share_in_reach)
         if settings.end is None:
             return cls(space, 0.0, relative**2 * rates.centre + _noise(attempt), 0.0)
-        expected = start.scale**2 if settings.adapts_steps else 0.0
+        expected = scale_of(start) ** 2 if settings.adapts_steps else 0.0
         mean = max(start.estimate.sums.centre / settings.end, expected)
         allowed = relative**2 * max(rates.centre, _FLOOR * mean) + _noise(attempt)
-        d = start.method.mesh.dim
+        d = model.D.mesh.dim
         return cls(space, estimate.time, allowed * d / (d + 1), allowed / (d + 1))
 
 
 def _noise(attempt: Attempt) -> float:
     """The energy of the solver's own error. It ends the refinement for a constant u."""
-    assert attempt.problem is not None
+    assert isinstance(attempt.problem, GradientProblem)
     operator = attempt.problem.linear.operator
     trace = total(operator.comm, np.abs(operator.matrix.diagonal).sum())
     return trace * (_NOISE * attempt.state.slack) ** 2

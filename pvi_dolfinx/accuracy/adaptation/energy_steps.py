@@ -11,13 +11,19 @@ import numpy as np
 from pvi_dolfinx.accuracy.adaptation.budget import AFTER_TRANSFER, Budget
 from pvi_dolfinx.accuracy.estimator import Estimator
 from pvi_dolfinx.exceptions import PviError
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.pace import Pace
-from pvi_dolfinx.stepping.controllers.step_size import SHORTEST, StepSize, Verdict
+from pvi_dolfinx.stepping.controllers.step_size import (
+    SHORTEST,
+    StepSize,
+    Verdict,
+    scale_of,
+)
 from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 _SCOUTS = 7  # long steps over the run; a prime, so that few loads are periodic with them
 _ROUGH_START = 0.1  # a step from rough data has an error of about (dt/T)^¼, whatever the mesh
@@ -29,10 +35,16 @@ class EnergySteps(StepSize):
     _OPTION = "adapt"
 
     def __init__(
-        self, stepper: Stepper, settings: Settings, timelines: Collection[Timeline], pace: Pace
+        self,
+        model: GradientModel,
+        stepper: Stepper,
+        settings: Settings,
+        timelines: Collection[Timeline],
+        pace: Pace,
     ) -> None:
         assert settings.adapt and settings.end
         super().__init__(stepper, settings.adapt, settings.order, settings.end, timelines, pace)
+        self._model = model
         self._settings = settings
         self._shortest = max(SHORTEST, _ROUGH_START * min(settings.adapt, 0.1) ** 4) * settings.end
 
@@ -40,18 +52,18 @@ class EnergySteps(StepSize):
         """A state whose forces are not known has just been carried to this mesh."""
         start = attempt.plan.start
         assert attempt.problem is not None
-        budget = Budget.of(attempt, self._settings)
+        budget = Budget.of(self._model, attempt, self._settings)
         error = math.sqrt(budget.time / budget.for_time) if budget.for_time else 0.0
-        if total(start.method.mesh.comm, np.isnan(start.forces).any()):
+        if total(start.space.layout.comm, np.isnan(start.forces).any()):
             error = min(error, max(error / AFTER_TRANSFER, 1.0))
         order = 1 if attempt.problem.stencil.is_euler else 2
-        return Verdict(error, order, start.scale)
+        return Verdict(error, order, scale_of(start))
 
     def _expected_size(self, start: State) -> float:
         """By a few long steps. Without it, the first motion from rest is followed too closely."""
         marks = [np.linspace(start.t, self._end, 1 + _SCOUTS), np.ravel(self._windows)]
         times = np.unique(np.concatenate(marks))
-        estimate, state, integral = Estimator(self._stepper.system), start.restarted(), 0.0
+        estimate, state, integral = Estimator(self._model), start.restarted(), 0.0
         with suppress(PviError):
             for t in times[times > start.t].tolist():
                 scout = self._stepper.attempt(Plan(start=state, t=t))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.gradient.obstacles import vertex_layout
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce
+from pvi_dolfinx.support.communicators import largest, reduce
 
 _MARGIN = 2  # cells round each fine one that are as fine, for the solution to move into
 _FRONT_MARGIN = 5  # likewise at the free boundary, which coarser cells ahead of it would hold back
@@ -69,9 +70,8 @@ def wanted_sizes(
     return sizes / 2 ** halvings(bins, thresholds[max(chosen, 0)])
 
 
-def at_front(state: State, is_fixed: Array) -> Array:
+def at_front(D: GradientDiscretisation, state: State, is_fixed: Array) -> Array:
     """The cells that the free boundary crosses, and their neighbours."""
-    D = state.method
     unknowns, hosts = D.neighbourhood()
     counted = (D.bounded & ~is_fixed)[unknowns]
     result = np.ones(len(D.mesh.polytopes.cells), dtype=bool)

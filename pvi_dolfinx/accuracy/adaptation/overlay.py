@@ -11,7 +11,7 @@ from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, host_corners, locate
 from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective
+from pvi_dolfinx.support.communicators import collective
 
 _NUDGE = 1e-4  # of the way to the middle of its own host: it keeps a point on its side of a crack
 _TOUCHING = 1e-9  # how far a reference coordinate may be out of range, by round-off

@@ -24,17 +24,18 @@ from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.mesh.refinement.tree import least_size
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.controllers.pace import Pace
+from pvi_dolfinx.stepping.controllers.step_size import proposal_of, proposing
 from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _SHARES = (0.1, 0.5)  # Dörfler's θ is what would just meet the tolerance, within these limits
-_JUST = 0.9  # of the squared error allowed: what the last refinement aims at
+_REFINEMENT_TARGET = 0.9  # of the squared error allowed: what the last refinement aims at
 _GOAL = 0.6  # likewise for a mesh that is made anew, and should last for some steps
 _INITIAL = 0.5  # of the tolerance: the relative L² error that the initial value may have,
 _MOST_INITIAL = 0.05  # and at most this, or a thin front could pass for a jump between two nodes
@@ -48,7 +49,7 @@ _HOLDS_BACK = 1.25  # a cell's coarseness: the rest is room for new cells of ano
 _LOOK_EVERY = 8  # steps, for a mesh that is too fine, outrun or full: a new one costs about as many
 _BRIEF = 1e-4  # of the run: a shorter step cannot smooth out the noise of a transfer
 _FULL = 0.8  # of the limit on cells: the rest would not repay another solve
-_ROOMS = (0.8, 0.4, 0.2, 0.1)  # of that limit, tried in turn: the margins come on top
+_CELL_LIMIT_SHARES = (0.8, 0.4, 0.2, 0.1)  # of that limit, tried in turn: the margins come on top
 _MOST_STEPS_IN_VAIN = 10**6  # hours of work, for a run whose mesh misses the tolerance anyway
 _FORECAST_FROM = 1000  # cells: on fewer, the error need not fall at the method's order yet
 _OUT_OF_REACH = 1000  # times the limit on cells, which leaves room for a poor forecast
@@ -62,21 +63,23 @@ class Remeshing(Controller):
 
     Args:
         settings: The run's settings.
-        move: Moves the run to a mesh, and returns a state of an earlier system as it is there.
+        move: Moves the run to a mesh, and returns a state of an earlier model as it is there.
 
     Attributes:
-        system: That on the present mesh. This controller alone lasts from mesh to mesh.
+        model: That on the present mesh. This controller alone lasts from mesh to mesh.
         pace: The record of the step sizes, which it keeps for the controllers on each mesh.
     """
 
-    system: System
+    model: GradientModel
 
-    def __init__(self, settings: Settings, move: Callable[[State, System, Mesh], State]) -> None:
+    def __init__(
+        self, settings: Settings, move: Callable[[State, GradientModel, Mesh], State]
+    ) -> None:
         self._settings = settings
         self._move = move
         self.pace = Pace()
         self._tries = 0  # meshes in this step
-        self._origin: tuple[State, System] | None = None  # its start, before any transfer
+        self._origin: tuple[State, GradientModel] | None = None  # its start, before any transfer
         self._has_margins = False  # whether one of them was made anew
         self._front_size = 0.0  # just after the last that was
         self._in_stages = False
@@ -88,14 +91,14 @@ class Remeshing(Controller):
         assert state.estimate is not None
         if self._settings.end is None or state.estimate.reason:
             return state
-        return replace(state, estimate=state.estimate._replace(reason="the mesh changes in time"))
+        return state.with_estimate(state.estimate._replace(reason="the mesh changes in time"))
 
     def review(self, attempt: Attempt) -> Attempt:
         self._check_reach(attempt)
         # The stages of one step stay on one mesh, since its fluxes are means over them.
         mesh = None if self._in_stages else self._for_initial(attempt) or self._better_mesh(attempt)
         if mesh is None:
-            budget = Budget.of(attempt, self._settings)
+            budget = Budget.of(self.model, attempt, self._settings)
             self._overspent |= budget.space + budget.time > budget.for_space + budget.for_time
             if self._has_margins:
                 self._front_size = self._size_at_front(attempt)
@@ -105,16 +108,16 @@ class Remeshing(Controller):
         self._tries += 1
         start = attempt.plan.start
         if self._settings.end is None:
-            return attempt.rejected(self._move(replace(attempt.state, index=0), self.system, mesh))
-        state, system = self._origin = self._origin or (start, self.system)
-        state = replace(state, proposal=attempt.state.dt if start.proposal else 0.0)
-        return attempt.rejected(self._move(state, system, mesh))
+            return attempt.rejected(self._move(replace(attempt.state, index=0), self.model, mesh))
+        state, model = self._origin = self._origin or (start, self.model)
+        state = proposing(state, attempt.state.dt if proposal_of(start) else 0.0)
+        return attempt.rejected(self._move(state, model, mesh))
 
-    def report(self, last: State) -> None:
+    def end(self, state: State) -> None:
         """Warn if a run in time has missed its tolerance, and no warning has said so."""
         settings = self._settings
-        assert last.estimate is not None and settings.adapt
-        sums = last.estimate.sums
+        assert state.estimate is not None and settings.adapt
+        sums = state.estimate.sums
         if self._warned or sums.relative <= settings.adapt or not self._overspent:
             return
         mend = "The given steps are too long: take shorter ones, or leave them to adapt."
@@ -128,7 +131,7 @@ class Remeshing(Controller):
 
     def _goal(self, attempt: Attempt) -> float:
         """Return the squared error in space that is allowed, as a share of the present one."""
-        budget = Budget.of(attempt, self._settings)
+        budget = Budget.of(self.model, attempt, self._settings)
         # Where the shortest step cannot meet its share, there is no gain in doing better in space.
         unavoidable = budget.time / AFTER_TRANSFER**2 if self._settings.adapts_steps else 0.0
         allowed = max(budget.for_space, unavoidable)
@@ -141,7 +144,7 @@ class Remeshing(Controller):
         a share g of their sum with (Σ η^2q)^(1 + d/2p) / (g Σ η²)^(d/2p) cells.
         """
         assert attempt.estimate is not None
-        mesh, order = self.system.D.mesh, order_of(self.system.D)
+        mesh, order = self.model.D.mesh, order_of(self.model.D)
         if self._settings.max_cells or mesh.cell_count < _FORECAST_FROM:
             return
         # An estimate above 100% falls faster than the order says, so it counts as 100%.
@@ -162,14 +165,16 @@ class Remeshing(Controller):
 
     def _for_initial(self, attempt: Attempt) -> Mesh | None:
         """A finer mesh, if this is the first step and the initial value needs one."""
-        mesh, tolerance = self.system.D.mesh, self._settings.adapt or 0.0
+        mesh, tolerance = self.model.D.mesh, self._settings.adapt or 0.0
         if self._settings.end is None or attempt.plan.start.t > 0 or self._is_full:
             return None
         with warnings.catch_warnings(action="ignore", category=PviWarning):  # given already
-            errors = initial_errors(self.system)
+            errors = initial_errors(self.model)
         allowed = min(_INITIAL * tolerance, _MOST_INITIAL) ** 2
         error = total(mesh.comm, errors.sum())
-        return self._refined(errors, _JUST * allowed / error) if error > allowed else None
+        return (
+            self._refined(errors, _REFINEMENT_TARGET * allowed / error) if error > allowed else None
+        )
 
     def _better_mesh(self, attempt: Attempt) -> Mesh | None:
         """None if the present one will do, or has to."""
@@ -185,9 +190,11 @@ class Remeshing(Controller):
             return None
         mesh = None
         if in_time and (is_due if self._is_full else self._tries < _MOST_RESIZINGS):
-            mesh = self._resized(attempt, goal, self._limit, _ROOMS)
+            mesh = self._resized(attempt, goal, self._limit, _CELL_LIMIT_SHARES)
         if mesh is None and not self._is_full:
-            mesh = self._refined(attempt.estimate.cells + attempt.estimate.contact, _JUST * goal)
+            mesh = self._refined(
+                attempt.estimate.cells + attempt.estimate.contact, _REFINEMENT_TARGET * goal
+            )
         if mesh is None:
             self._warn(attempt)
         return mesh
@@ -196,7 +203,7 @@ class Remeshing(Controller):
         """In place of a mesh that meets the tolerance: one that lets a front move, one that keeps
         ahead of the free boundary, or one with far fewer cells."""
         assert attempt.estimate is not None
-        mesh = self.system.D.mesh
+        mesh = self.model.D.mesh
         if largest(mesh.comm, np.asarray(attempt.estimate.coarseness)) > _HOLDS_BACK:
             return self._resized(attempt, goal, self._limit)
         if not isinstance(mesh, RefinedMesh) or mesh.cell_count == mesh.base.cell_count:
@@ -210,50 +217,54 @@ class Remeshing(Controller):
 
     def _size_at_front(self, attempt: Attempt) -> float:
         """The geometric mean of the sizes of the cells at the free boundary; 0 if there is none."""
-        mesh = self.system.D.mesh
+        mesh = self.model.D.mesh
         measures = mesh.polytopes.measures[
-            at_front(attempt.state, self.system.constraints.is_fixed)
+            at_front(self.model.D, attempt.state, self.model.constraints.is_fixed)
         ]
         logarithms, count = reduce(mesh.comm, [np.log(measures).sum(), len(measures)])
         return math.exp(logarithms / count / mesh.dim) if count else 0.0
 
     def _refined(self, indicators: Array, goal: float) -> Mesh | None:
         """Dörfler's marking, for a goal that is a share of the present squared error."""
-        mesh = RefinedMesh.of(self.system.D.mesh)
-        gain = 1 - 4.0 ** -order_of(self.system.D)  # of its squared indicator, if a cell is cut
+        mesh = RefinedMesh.of(self.model.D.mesh)
+        gain = 1 - 4.0 ** -order_of(self.model.D)  # of its squared indicator, if a cell is cut
         share = min(max((1 - goal) / gain, _SHARES[0]), _SHARES[1])
-        for room in _ROOMS:
-            marked = doerfler(mesh, indicators, share * room / _ROOMS[0])
-            if finer := mesh.refined(marked, self.system.boundaries.periodic_maps, self._limit):
+        for room in _CELL_LIMIT_SHARES:
+            marked = doerfler(mesh, indicators, share * room / _CELL_LIMIT_SHARES[0])
+            if finer := mesh.refined(marked, self.model.boundaries.periodic_maps, self._limit):
                 return finer
         return None
 
     def _resized(
-        self, attempt: Attempt, goal: float, limit: float, rooms: Sequence[float] = _ROOMS[:1]
+        self,
+        attempt: Attempt,
+        goal: float,
+        limit: float,
+        rooms: Sequence[float] = _CELL_LIMIT_SHARES[:1],
     ) -> Mesh | None:
         """A mesh made anew for such a goal, or as near to it as fits, of at most `limit` cells."""
         assert attempt.estimate is not None
-        system, mesh = self.system, RefinedMesh.of(self.system.D.mesh)
+        model, mesh = self.model, RefinedMesh.of(self.model.D.mesh)
         indicators = attempt.estimate.cells + attempt.estimate.contact
         goal *= _GOAL * total(mesh.comm, indicators.sum())
-        widths = margins(at_front(attempt.state, system.constraints.is_fixed))
+        widths = margins(at_front(model.D, attempt.state, model.constraints.is_fixed))
         for room in rooms:
-            wanted = wanted_sizes(mesh, indicators, order_of(system.D), goal, room * self._limit)
+            wanted = wanted_sizes(mesh, indicators, order_of(model.D), goal, room * self._limit)
             wanted = np.minimum(wanted, greatest_sizes(mesh, attempt.estimate.coarseness))
             if self._tries:
                 wanted = np.minimum(wanted, kept_sizes(mesh))
-            if other := mesh.resized(wanted, widths, system.boundaries.periodic_maps, limit):
+            if other := mesh.resized(wanted, widths, model.boundaries.periodic_maps, limit):
                 self._has_margins = True
                 return other
         return None
 
     @property
     def _limit(self) -> int:
-        return self._settings.cell_limit(self.system.D.mesh.dim)
+        return self._settings.cell_limit(self.model.D.mesh.dim)
 
     @property
     def _is_full(self) -> bool:
-        return self.system.D.mesh.cell_count > _FULL * self._limit
+        return self.model.D.mesh.cell_count > _FULL * self._limit
 
     def _warn(self, attempt: Attempt) -> None:
         if self._warned:
@@ -261,7 +272,7 @@ class Remeshing(Controller):
         self._warned = True
         self.pace.most_steps = _MOST_STEPS_IN_VAIN
         assert attempt.estimate is not None
-        mesh = self.system.D.mesh
+        mesh = self.model.D.mesh
         when = f" at t = {attempt.state.t:g}" if self._settings.end else ""
         cause = f"the limit of {self._limit:,} cells is reached{when}"
         mend = "Raise max_cells, or ask for less."

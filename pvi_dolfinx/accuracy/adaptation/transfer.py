@@ -13,18 +13,18 @@ from pvi_dolfinx.accuracy.adaptation.overlay import Overlay
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation, rows
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.problem.data import datum
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce
+from pvi_dolfinx.support.communicators import largest, reduce
 
 _ALL = 1e-6  # by which a mean of sides that are all alike may differ from them
 
 
-def transferred(state: State, old: System, new: System) -> State:
-    """The state of one system as one of another, whose mesh is refined from the same base.
+def transferred(state: State, old: GradientModel, new: GradientModel) -> State:
+    """The state of one model as one of another, whose mesh is refined from the same base.
 
     Each level is J_D of its old reconstruction. What is in contact stays so, on the new bounds.
     In time, each patch of cells first gets its old mass ∫ Π_D u back. The mass that the bounds
@@ -47,7 +47,7 @@ def transferred(state: State, old: System, new: System) -> State:
         u = _with_mass(u, old.D.layout.dot(old.capacities(state.t), state.values[0]), new, state.t)
     return replace(
         state,
-        method=D,
+        space=D,
         values=(u, *(earlier + (u - levels[0]) for earlier in levels[1:])),
         sides=np.where(u == lower, 1, np.where(u == upper, -1, 0)).astype(np.int8),
         forces=np.full(len(u), np.nan),  # not known until a step is solved
@@ -55,12 +55,12 @@ def transferred(state: State, old: System, new: System) -> State:
     )
 
 
-def _with_mass(u: Array, mass: float, system: System, t: float) -> Array:
+def _with_mass(u: Array, mass: float, model: GradientModel, t: float) -> Array:
     """u moved within its bounds until ∫ c Π_D u = mass: if that is enough, only away from them."""
-    layout, capacities = system.D.layout, system.capacities(t)
-    lower, upper, *_ = system.convex_set.bounds(t)
+    layout, capacities = model.D.layout, model.capacities(t)
+    lower, upper, *_ = model.convex_set.bounds(t)
     # Unknowns with neither mass nor bounds, such as those of faces, would move with no measure.
-    stays = system.constraints.is_fixed | ((capacities == 0) & np.isinf(lower) & np.isinf(upper))
+    stays = model.constraints.is_fixed | ((capacities == 0) & np.isinf(lower) & np.isinf(upper))
     most = np.where(stays, 0, largest(layout.comm, u))
     rising = mass > layout.dot(capacities, u)
     for room in (np.minimum(u - lower, upper - u), upper - u if rising else u - lower):
@@ -82,7 +82,7 @@ class _Reconstruction(datum.Datum):
     def __init__(self, read: Callable[[Points], Array]) -> None:
         self._read = read
 
-    def __call__(self, points: Points, t: float, state: datum.State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: datum.PointState | None = None) -> Array:
         return self._read(points)
 
 

@@ -13,8 +13,8 @@ from pvi_dolfinx.accuracy.spaces.pairs import Pairs
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import add_transposed
 from pvi_dolfinx.methods.forms import DATA_DEGREE, applied, data_degree
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 
 
@@ -39,14 +39,14 @@ class Balances:
         unknowns: i for each.
     """
 
-    def __init__(self, system: System, samples: Samples) -> None:
+    def __init__(self, model: GradientModel, samples: Samples) -> None:
         self._samples = samples
-        self._D = D = system.D
-        self._equation = system.equation
+        self._D = D = model.D
+        self._equation = model.equation
         unknowns, hosts = D.neighbourhood()
         self.pairs = Pairs(D.mesh.parents[hosts], unknowns, len(D.mesh.polytopes.cells))
         self.cells, self.unknowns = self.pairs.firsts, self.pairs.seconds
-        self._kept = (list(self._values()), list(self._gradients())) if is_in_time(system) else None
+        self._kept = (list(self._values()), list(self._gradients())) if is_in_time(model) else None
 
     def in_all(self, marks: Array) -> Array:
         """The cells all of whose unknowns bear a mark."""
@@ -62,17 +62,15 @@ class Balances:
         result = np.zeros(len(self.cells))
         loads = np.zeros(len(self._D.mesh.polytopes.cells))
         rate = stencil.rate(u)
-        integrals = self._samples.mean_diffusion(stencil).integrals
         for points, w, trial, test in values:
             source = self._equation.source.mean(points, stencil.times, stencil.weights)
             np.add.at(loads, points.cells, w * source)
             add_transposed(result, test, w * (source - trial @ rate if stencil.dt else source))
         for points, w, trial, test in gradients:
             if isinstance(w, slice):
-                tensors = integrals[w]
+                tensors = self._samples.diffusion(stencil.t).integrals[w]
             else:
-                tensors = self._equation.diffusion.mean(points, stencil.times, stencil.weights)
-                tensors = (tensors.T * w).T
+                tensors = (self._equation.diffusion(points, stencil.t).T * w).T
             fluxes = applied(tensors, (trial @ u).reshape(-1, self._D.mesh.dim))
             add_transposed(result, test, -fluxes.ravel())
         return result, loads

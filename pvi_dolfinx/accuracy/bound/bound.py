@@ -33,12 +33,14 @@ from pvi_dolfinx.accuracy.bound.roughness import (
 )
 from pvi_dolfinx.accuracy.samples import Samples
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.problem.data.field import stamp
 from pvi_dolfinx.stepping.estimates import ErrorSums, StepEstimate
-from pvi_dolfinx.stepping.state import State, Stencil, implicit_euler
+from pvi_dolfinx.stepping.schemes import Stencil, implicit_euler
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, stamp
-from pvi_dolfinx.support.parallel import reduce, total
+from pvi_dolfinx.support.communicators import reduce, total
+from pvi_dolfinx.support.memo import Memo
 
 _TIME_POINTS = 3  # of Gauss's rule, which then integrates the squares of quadratics
 
@@ -62,26 +64,26 @@ class Instant(NamedTuple):
 
 
 class Bound:
-    """Bounds the error of each step of a system. ∇_D u and σ are constant within a step."""
+    """Bounds the error of each step of a model. ∇_D u and σ are constant within a step."""
 
-    def __init__(self, system: System, samples: Samples, potentials: Potentials) -> None:
-        self._system = system
+    def __init__(self, model: GradientModel, samples: Samples, potentials: Potentials) -> None:
+        self._model = model
         self._samples = samples
         self._potentials = potentials
-        self._equation = system.equation
-        self._balances = Balances(system, samples)
-        self._equilibration = Equilibration(system.D, samples.simplices, self._balances)
-        dirichlet = [field for field, _ in system.constraints.data]
-        self._shaping_s = [*dirichlet, *system.convex_set.fields, self._equation.diffusion]
-        moving = [field for field in (*dirichlet, *system.convex_set.fields) if field.datum.timed]
-        self._moving = [reading for reading in system.readings if reading.field in moving]
+        self._equation = model.equation
+        self._balances = Balances(model, samples)
+        self._equilibration = Equilibration(model.D, samples.simplices, self._balances)
+        dirichlet = [field for field, _ in model.constraints.data]
+        self._shaping_s = [*dirichlet, *model.convex_set.fields, self._equation.diffusion]
+        moving = [field for field in (*dirichlet, *model.convex_set.fields) if field.datum.timed]
+        self._moving = [sampler for sampler in model.samplers if sampler.field in moving]
         self._misses: Memo[Array] = Memo()
         self._rough: Memo[bool] = Memo()
         self._last: tuple[Hashable, Level] | None = None
 
     def __call__(self, start: State, end: State, stencil: Stencil, cuts: Array) -> StepEstimate:
         """The estimate for a step, in which loads jump at the `cuts`."""
-        simplices, tensors = self._samples.simplices, self._samples.mean_diffusion(stencil)
+        simplices, tensors = self._samples.simplices, self._samples.diffusion(stencil.t)
         first = self._level(start, start.t).potential if stencil.dt else None
         level = self._level(end, stencil.t)
         last = level.potential
@@ -123,7 +125,7 @@ class Bound:
         """‖u(0) − s(0)‖². As in the scheme, u(0) is moved onto the obstacle if it is below."""
         simplices = self._samples.simplices
         s, floor = self._level(start, start.t).potential
-        initial = self._system.problem.fields.get("initial")
+        initial = self._model.problem.fields.get("initial")
         exact = self._samples.read(initial, start.t) if initial else np.zeros(1)
         if floor:
             exact = np.maximum(exact, floor.values)
@@ -135,9 +137,9 @@ class Bound:
         tensors = self._samples.diffusion(t)
         if self._rough.get(field.stamp(t), lambda: jumps_within_cells(field, tensors, t)):
             return "the diffusion jumps inside cells, or the mesh does not resolve it"
-        for reading in self._moving if stencil.dt else ():
-            if jumps_within_step(reading, start.t, t, end.values[0]):
-                return f"{reading.field.name} jumps in time, or the steps do not resolve it"
+        for sampler in self._moving if stencil.dt else ():
+            if jumps_within_step(sampler, start.t, t, end.values[0]):
+                return f"{sampler.field.name} jumps in time, or the steps do not resolve it"
         return ""
 
     def _routed(self, rates: Array, level: Level, tensors: Tensors) -> Array:
@@ -158,8 +160,8 @@ class Bound:
         """It depends on the state alone, so that s is continuous in time across a checkpoint."""
         u, key = state.values[0], stamp(self._shaping_s, t)
         if self._last is None or self._last[0] != key or self._last[1].u is not u:
-            on_obstacle = u <= self._system.convex_set.bounds(t).lower + state.slack
-            touching = self._balances.in_all(on_obstacle | ~self._system.D.bounded)
+            on_obstacle = u <= self._model.convex_set.bounds(t).lower + state.slack
+            touching = self._balances.in_all(on_obstacle | ~self._model.D.bounded)
             gradient = self._samples.gradient(u)
             potential = self._potentials.at_level(u, t, gradient, touching)
             self._last = key, Level(u, gradient, potential, touching)
@@ -217,7 +219,7 @@ class Bound:
             rates = rates.plus(self._integrals(level, flux, instant)[0], weight)
             tensors = self._samples.diffusion(instant.t)
             lag += weight * tensors.energies(instant.slope, level.potential.s.gradient).sum()
-        lag = total(self._system.D.mesh.comm, lag)
+        lag = total(self._model.D.mesh.comm, lag)
         unbalanced = max(rates.residual - at_end.residual, 0.0)
         drift = max(rates.drift - at_end.drift, 0.0) * math.sqrt(instant.t / 2)
         return rates, (math.sqrt(lag) + math.sqrt(unbalanced) + drift) ** 2

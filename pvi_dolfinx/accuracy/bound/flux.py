@@ -22,7 +22,7 @@ from pvi_dolfinx.accuracy.spaces.simplices import Corners, Simplices, sums_by
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array, dot
-from pvi_dolfinx.support.parallel import Layout, number
+from pvi_dolfinx.support.layout import Layout, number
 
 _ON_FACET = 1e-2  # a smaller trace at a facet's centre is round-off, or comes of a warped face
 

@@ -7,7 +7,7 @@ import numpy as np
 from pvi_dolfinx.accuracy.spaces.elements import conjugate_gradients
 from pvi_dolfinx.accuracy.spaces.simplices import Simplices, sums_by
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 # What the flows leave enters the bound through Friedrichs' inequality, with no factor h. So they
 # may be wrong by this share of h, which is about the number of nodes to the power −1/d.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pvi_dolfinx.accuracy.samples import Samples
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.support.arrays import Array, length
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _STEEPER = 3  # than its greatest slope at the points: an obstacle that rises so has a jump
 _ROUND_OFF = 1e-13  # of the obstacle's size
@@ -48,12 +48,12 @@ class Potential(NamedTuple):
 class Potentials:
     """Builds s = max(s₂, ψ), where s₂ is quadratic on each simplex and has the Dirichlet values."""
 
-    def __init__(self, system: System, samples: Samples) -> None:
+    def __init__(self, model: GradientModel, samples: Samples) -> None:
         self._samples = samples
-        self._obstacle = system.problem.fields.get("obstacle")
+        self._obstacle = model.problem.fields.get("obstacle")
         self._floors: dict[Hashable, tuple[Surface, bool]] = {}
         if self._obstacle:
-            self._slope = self._obstacle.gradient(system.D.mesh.dim).datum
+            self._slope = self._obstacle.gradient(model.D.mesh.dim).datum
 
     def floor(self, t: float) -> Surface | None:
         """ψ, if there is an obstacle."""

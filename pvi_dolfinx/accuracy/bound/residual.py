@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 
 class Residual(NamedTuple):

@@ -18,10 +18,10 @@ from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.mesh.points import Rule, blocks, simplex_rule
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.stepping.readings import Reading
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array, dot
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _INSIDE = 1e-3  # of the way from a corner to the centre: a jump along a face is not seen there
 _ROUGH_SOURCE = 0.05  # of its greatest value
@@ -72,11 +72,11 @@ def jumps_within_cells(field: Field, tensors: Tensors, t: float) -> bool:
     return total(comm, (_bends(simplices, inside, near) > allowed).any()) > 0
 
 
-def jumps_within_step(reading: Reading, start: float, end: float, u: Array) -> bool:
+def jumps_within_step(sampler: DatumSampler, start: float, end: float, u: Array) -> bool:
     """Whether a datum is far from the parabola through its values at the ends and the middle."""
-    first, early, middle, late, last = map(reading, np.linspace(start, end, 5).tolist())
+    first, early, middle, late, last = map(sampler, np.linspace(start, end, 5).tolist())
     misses = early - (3 * first + 6 * middle - last) / 8, late - (3 * last + 6 * middle - first) / 8
-    comm = reading.points.mesh.comm
+    comm = sampler.points.mesh.comm
     change = largest(comm, np.array([middle - first, last - middle]))
     allowed = max(_ROUGH_IN_TIME * change, _NEGLIGIBLE * largest(comm, u))
     return largest(comm, np.array(misses)) > allowed

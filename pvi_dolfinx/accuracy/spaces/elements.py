@@ -15,8 +15,9 @@ from pvi_dolfinx.mesh.mesh import SIMPLICES
 from pvi_dolfinx.mesh.points import Points, tabulate
 from pvi_dolfinx.stack import basix
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import collective, total
 from pvi_dolfinx.support.compiler import Library, load
-from pvi_dolfinx.support.parallel import Layout, collective, total
+from pvi_dolfinx.support.layout import Layout
 
 Operator = Callable[[Array], Array]
 

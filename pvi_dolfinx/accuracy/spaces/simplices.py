@@ -16,8 +16,9 @@ from pvi_dolfinx.accuracy.spaces.splitting import split
 from pvi_dolfinx.mesh.points import Points, blocks, simplex_rule
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array, compress, dot
+from pvi_dolfinx.support.communicators import collective, offsets
 from pvi_dolfinx.support.compiler import doubles, load_for_dimension, longs
-from pvi_dolfinx.support.parallel import Layout, collective, number, offsets
+from pvi_dolfinx.support.layout import Layout, number
 
 Corners = tuple[int, ...]  # a vertex, an edge, a facet or all of a simplex, by its local vertices
 

@@ -12,8 +12,8 @@ from pvi_dolfinx.mesh.points import host_corners
 from pvi_dolfinx.models.gradient.obstacles import vertex_layout
 from pvi_dolfinx.stack import basix
 from pvi_dolfinx.support.arrays import Array, inverse
+from pvi_dolfinx.support.communicators import total
 from pvi_dolfinx.support.compiler import Library, doubles, ints
-from pvi_dolfinx.support.parallel import total
 
 _AFFINE = 1e-11  # how far a corner may be from that of a parallelepiped, in reference coordinates
 _UPWARDS = 1, 2**0.5, np.pi  # a direction that is normal to no edge of a likely mesh

@@ -10,8 +10,8 @@ from pvi_dolfinx.accuracy.spaces.simplices import Simplices
 from pvi_dolfinx.models.terms.diffusion import vanishes
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, dot, inverse
+from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.compiler import doubles
-from pvi_dolfinx.support.parallel import largest, reduce, total
 
 
 class Tensors:

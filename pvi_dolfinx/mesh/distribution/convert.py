@@ -15,7 +15,8 @@ from pvi_dolfinx.mesh.mesh import Mesh, Part, host
 from pvi_dolfinx.mesh.polytopes import Polytopes, split_faces, warped
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, compress, dot, first_uses
-from pvi_dolfinx.support.parallel import Layout, collective, number, reduce
+from pvi_dolfinx.support.communicators import collective, reduce
+from pvi_dolfinx.support.layout import Layout, number
 
 _FLAT = 1e-12  # A coordinate is constant if it varies by less than this part of the extent.
 _THINNEST = 1e-13  # |K| / (|∂K| h_K) below which the measure is round-off

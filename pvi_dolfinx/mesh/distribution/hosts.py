@@ -6,7 +6,8 @@ import numpy as np
 
 from pvi_dolfinx.stack import basix, dolfinx, ufl
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, private
+from pvi_dolfinx.support.communicators import private
+from pvi_dolfinx.support.layout import Layout
 
 SIMPLICES = ("interval", "triangle", "tetrahedron")  # as Basix and DOLFINx name them
 _TAG = 30212  # of the messages by which an index map finds its neighbours

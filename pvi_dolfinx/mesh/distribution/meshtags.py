@@ -12,7 +12,8 @@ from pvi_dolfinx.mesh.annotations import PointGroup
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, collective
+from pvi_dolfinx.support.communicators import collective
+from pvi_dolfinx.support.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pvi_dolfinx.mesh.mesh import Part
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, compress
-from pvi_dolfinx.support.parallel import by_rank, private
+from pvi_dolfinx.support.communicators import by_rank, private
 
 
 def scatter(comm: MPI.Comm, whole: Polytopes | None) -> Part:

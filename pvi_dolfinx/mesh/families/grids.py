@@ -14,7 +14,7 @@ from pvi_dolfinx.mesh.families.limits import check_size, family_name
 from pvi_dolfinx.mesh.mesh import SIMPLICES, Mesh
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import on_root, private
+from pvi_dolfinx.support.communicators import on_root, private
 
 GRIDS = {
     "triangular": SIMPLICES,

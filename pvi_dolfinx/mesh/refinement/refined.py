@@ -13,7 +13,7 @@ from pvi_dolfinx.mesh.refinement.base import joined
 from pvi_dolfinx.mesh.refinement.cells import Maps
 from pvi_dolfinx.mesh.refinement.tree import Tree
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.communicators import on_root
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered, spread, twins
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
-from pvi_dolfinx.support.parallel import Layout
+from pvi_dolfinx.support.layout import Layout
 
 # The longest edge of a face is cut first. Under this slight map no two directions are equally
 # long, so that round-off does not choose between them, and periodic twins choose alike.

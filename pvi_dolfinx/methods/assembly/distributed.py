@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.methods.assembly.patterns import kernels, merged, on_pattern, pattern_of, stacked
 from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.communicators import by_rank, offsets
 from pvi_dolfinx.support.compiler import ints
-from pvi_dolfinx.support.parallel import Layout, by_rank, offsets
+from pvi_dolfinx.support.layout import Layout
 
 _RUN = 1 << 15  # columns renumbered at a time, since `take` copies its indices to 64 bits
 

@@ -16,6 +16,3 @@ void add_matrix(int rows, const int *from_start, const int *from_column, const d
                 double *result);
 void add_transposed(int rows, const int *start, const int *column, const double *value,
                     const double *x, double *y);
-void raise_to_neighbours(int n, const int *start, const int *column, const double *x, double *y);
-int raise_on_pieces(int n, const int *start, const int *column, const _Bool *passable, int *root,
-                    double *x);

@@ -16,9 +16,9 @@ from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import cone_quadrature
 from pvi_dolfinx.methods.hho.faces import FaceNodes
 from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.communicators import collective
 from pvi_dolfinx.support.compiler import ints
 from pvi_dolfinx.support.compiler import load as compiled
-from pvi_dolfinx.support.parallel import collective
 
 _BLOCK = 1 << 18  # entries of the tables that are made at a time
 _COMBINE = """

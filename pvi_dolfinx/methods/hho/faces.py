@@ -23,7 +23,8 @@ from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
 from pvi_dolfinx.methods.hmm import number_cells_and_faces
 from pvi_dolfinx.problem.data.field import NO_BOUND, Field
 from pvi_dolfinx.support.arrays import Array, blockwise, dot, first_uses, inverse
-from pvi_dolfinx.support.parallel import Layout, largest, offsets, total
+from pvi_dolfinx.support.communicators import largest, offsets, total
+from pvi_dolfinx.support.layout import Layout
 
 _DEGREE = 4  # of the rules that project data; their weights are positive
 _SKEW = np.array([1, np.e, np.pi**2])  # a direction that no mesh has for the normal of a face

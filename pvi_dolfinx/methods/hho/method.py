@@ -21,7 +21,7 @@ from pvi_dolfinx.methods.hmm import in_cones
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, length
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 _LOAD_DEGREE = 4  # cell means must be better than the scheme, also where the source has a kink
 _ALIGNED = 1e-6  # the angle between a face's normal and an axis of Λ that a file's rounding makes

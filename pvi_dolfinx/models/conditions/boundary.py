@@ -18,10 +18,10 @@ from pvi_dolfinx.problem.events import Well
 from pvi_dolfinx.problem.obstacle import Condition, ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 
-class Claim(NamedTuple):
+class BoundaryPatch(NamedTuple):
     """A datum of a condition, the faces that it holds on, and the unknowns on those."""
 
     field: Field
@@ -50,10 +50,10 @@ class Boundaries:
         self._mesh = mesh = D.mesh
         interior = [tagged_or_met(mesh, c.region, c.interior) for c in problem.conditions]
         self.faces = faces = Faces(D, np.any(interior, axis=0) if interior else None)
-        self.dirichlet: list[Claim] = []
-        self.signorini: list[Claim] = []
-        self.fluxes: list[Claim] = []
-        self.transfers: list[Claim] = []
+        self.dirichlet: list[BoundaryPatch] = []
+        self.signorini: list[BoundaryPatch] = []
+        self.fluxes: list[BoundaryPatch] = []
+        self.transfers: list[BoundaryPatch] = []
         self.wells: list[Well] = []
         self.pins: dict[str, Array] = {}
 
@@ -81,9 +81,9 @@ class Boundaries:
             result += self._bounded_shares @ (forces * on_bound)
         return result
 
-    def _union(self, claims: list[Claim]) -> Array:
+    def _union(self, patches: list[BoundaryPatch]) -> Array:
         nothing = np.zeros(len(self.faces.cones), dtype=bool)
-        return np.any([nothing, *(claim.faces for claim in claims)], axis=0)
+        return np.any([nothing, *(patch.faces for patch in patches)], axis=0)
 
     def _periodic_pairs(self, problem: ObstacleProblem) -> list[periodic.Pair]:
         """Unless the problem says otherwise, a periodic mesh is so where no data contradict it."""
@@ -140,7 +140,7 @@ class Boundaries:
             )
         kinds = {"dirichlet": self.dirichlet, "flux": self.fluxes, "transfer": self.transfers}
         for key, field in condition.fields.items():
-            kinds.get(key, self.signorini).append(Claim(field, claimed, unknowns))
+            kinds.get(key, self.signorini).append(BoundaryPatch(field, claimed, unknowns))
         return claimed
 
     def _apply_at_points(self, condition: Condition, part: Region) -> Array:
@@ -169,7 +169,7 @@ class Boundaries:
                 "dirichlet is ignored: all of the boundary is periodic, or claimed by other "
                 "conditions. Drop it, or narrow their `where`."
             )
-        self.dirichlet.append(Claim(problem.fields["dirichlet"], left, unknowns))
+        self.dirichlet.append(BoundaryPatch(problem.fields["dirichlet"], left, unknowns))
 
     def _parts(self, condition: Condition) -> list[Region]:
         return condition.region.parts(self._mesh.polytopes.face_groups)

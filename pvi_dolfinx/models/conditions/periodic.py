@@ -14,7 +14,7 @@ from pvi_dolfinx.models.conditions.faces import Faces
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _ON_SIDE = 1e-9  # of the box's length along the axis
 _REDUCTIONS = {"add": (0.0, MPI.SUM), "minimum": (np.inf, MPI.MIN), "maximum": (-np.inf, MPI.MAX)}

@@ -26,7 +26,7 @@ class Entries(NamedTuple):
         np.subtract.at(result, self.rows, self.values * x[self.columns])
 
 
-class Border:
+class DirichletCoupling:
     """Where the terms' matrices have their entries in fixed rows and in fixed columns.
 
     Summands are those matrices in the same order, or the first few of them.

@@ -12,17 +12,17 @@ from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
 from pvi_dolfinx.models.conditions.boundary import Boundaries
+from pvi_dolfinx.models.conditions.dirichlet import DirichletConstraints
 from pvi_dolfinx.models.gradient.obstacles import Obstacle
-from pvi_dolfinx.problem.data.datum import Limits, State
-from pvi_dolfinx.problem.data.field import NO_BOUND, Field
+from pvi_dolfinx.problem.data.datum import Limits, PointState
+from pvi_dolfinx.problem.data.field import NO_BOUND, Field, stamp
 from pvi_dolfinx.problem.data.sampling import sample, steepened
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
-from pvi_dolfinx.stepping.constraints import Constraints
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, stamp
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.memo import Memo
 
 _ROUND_OFF = 1e-10  # of the size of u: by how much data that are meant to be equal may differ
 _STANDS_FOR_INFINITY = 1e6  # users write such a bound for none, so its round-off does not count
@@ -50,7 +50,7 @@ class ConvexSet:
         problem: ObstacleProblem,
         D: GradientDiscretisation,
         boundaries: Boundaries,
-        constraints: Constraints,
+        constraints: DirichletConstraints,
     ) -> None:
         self._D = D
         self._constraints = constraints
@@ -85,11 +85,11 @@ class ConvexSet:
         if not self.fields:
             return None
         bounds = [(obstacle.field, obstacle.at(points, t)) for obstacle in self.obstacles]
-        for claim in self._boundaries.signorini if points.cones is not None else ():
-            on_face = self._boundaries.faces.hold(points, claim.faces)
+        for patch in self._boundaries.signorini if points.cones is not None else ():
+            on_face = self._boundaries.faces.hold(points, patch.faces)
             values = np.full(len(points), np.nan)
-            values[on_face] = claim.field.datum(points[on_face], t).ravel()
-            bounds.append((claim.field, values))
+            values[on_face] = patch.field.datum(points[on_face], t).ravel()
+            bounds.append((patch.field, values))
         lower, upper = (np.broadcast_to(none, len(points)) for none in NO_BOUND.values())
         for field, values in bounds:
             if field.kind == "lower bound":
@@ -100,9 +100,9 @@ class ConvexSet:
 
     def clip(self, values: Array, points: Points, t: float) -> Array:
         """Return values at any points, moved within the bounds as the user gave them."""
-        return State(values, limits=self.limits(points, t)).within_limits().u
+        return PointState(values, limits=self.limits(points, t)).within_limits().u
 
-    def read(self, field: Field, points: Points, stencil: Stencil, state: State) -> Array:
+    def read(self, field: Field, points: Points, stencil: Stencil, state: PointState) -> Array:
         """Return a datum's mean over a step, read as the scheme reads it in this state."""
         if not field.nonlinear:
             return field.mean(points, stencil.times, stencil.weights)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError, PviWarning
+from pvi_dolfinx.exceptions import NotConvexError, PviWarning
 from pvi_dolfinx.mesh.points import Points, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import DATA_DEGREE
@@ -17,14 +17,10 @@ from pvi_dolfinx.models.gradient.equation import Equation
 from pvi_dolfinx.solvers.linear.complementarity import Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.stack import PETSc
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.memo import Memo
-from pvi_dolfinx.support.parallel import largest, reduce, total
-
-
-class NotConvexError(InputError):
-    """A fault that a shorter step mends."""
 
 
 class Convexity:
@@ -54,7 +50,9 @@ class Convexity:
         has_nonlinear_flux = any(each.is_diffusive for each in self._equation.nonlinear)
         if (not stencil.dt and not self._bounded) or has_nonlinear_flux:
             return
-        rate = self._rate.get(stencil.stamp(self._fields), lambda: self._growth_rate(stencil))
+        rate = self._rate.get(
+            stencil.unaveraged.stamp(self._fields), lambda: self._growth_rate(stencil)
+        )
         if not rate or rate < stencil.alpha or is_positive_definite(symmetric()):
             return
         self._report(stencil, rate, fatal=not operator.positive)

@@ -17,10 +17,10 @@ from pvi_dolfinx.models.terms.diffusion import raised, vanishes
 from pvi_dolfinx.solvers.linear.graphs import greatest_connected
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.stepping.constraints import Constraints
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array, inverse
+from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.memo import Memo
-from pvi_dolfinx.support.parallel import largest, reduce, total
 
 _RUINOUS_CONTRAST = 1e10  # which leaves six of double precision's digits, less the mesh's share
 _SECOND_LOOK = 1e3  # a contrast above this tightens the solvers, so it is worth a closer bound

@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.terms.nonlinear import BlockValues, NonlinearIntegral
-from pvi_dolfinx.problem.data.field import Field, StateError
+from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.data.poles import first_poles
 from pvi_dolfinx.problem.data.sampling import ROUND_OFF
 from pvi_dolfinx.solvers.problem import Barrier
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _CLEARANCE = 0.1  # of its distance from a pole: what an unknown keeps in one Newton step
 
@@ -95,7 +96,7 @@ def refuse_excursions(
         )
         real = np.unique(rows[entries.row[is_beyond & is_driven(excursion)[entries.col]]])
         state = values.state.within_limits().at(real)
-        for t, _ in stencil.rule_for(field):
+        for t, _ in integral.timing(stencil).rule_for(field):
             field.at(values.block.rule.points[real], t, state.u, state.gradient)
 
 
@@ -134,7 +135,7 @@ def _crossings(
             points, rows = values.block.rule.points, integral.value_rows(values.block)
             first, last = values.state.u, rows @ target
             for field in fields:
-                for t, _ in stencil.rule_for(field):
+                for t, _ in integral.timing(stencil).rule_for(field):
                     poles = first_poles(field.datum, points, t, values.state, last)
                     crossing = np.flatnonzero(~np.isnan(poles))
                     if total(points.mesh.comm, len(crossing)):

@@ -24,29 +24,32 @@ from pvi_dolfinx.models.terms.linear import LoadIntegral, MatrixIntegral
 from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion
 from pvi_dolfinx.models.terms.places import Place, Shape
-from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.field import Field, varies
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.problem.term import Operand, Term
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.stepping.state import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import varies
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
+
+
+def given_diffusion(problem: ObstacleProblem) -> Field:
+    """Return Λ as the problem gives it, which in non-divergence form is not the term's."""
+    return problem.fields["diffusion"]
 
 
 def method_for(problem: ObstacleProblem, D: GradientDiscretisation) -> GradientDiscretisation:
     """Return the method in the problem's coordinates, with a ∇_D that suits its Λ. Collective."""
     D = D.in_coordinates(coordinates_named(problem.coordinates))
-    return D.for_diffusion(problem.fields["diffusion"], problem.fields.get("obstacle"))
+    return D.for_diffusion(given_diffusion(problem), problem.fields.get("obstacle"))
 
 
 class Equation:
     """The terms of a problem, each with its integral on one method. All is collective.
 
     Attributes:
-        given_diffusion: Λ as the problem gives it.
-        diffusion: The Λ of the term −div(Λ∇u), which differs in non-divergence form.
+        diffusion: The Λ of the term −div(Λ∇u).
         source: The source f in the cells.
         lower_order: The terms in the cells, other than that diffusion.
         integrals: The integrals of all terms, with what the schemes add to them.
@@ -64,7 +67,7 @@ class Equation:
     ) -> None:
         self._D = D
         self._convex_set = convex_set
-        self.given_diffusion = self.diffusion = problem.fields["diffusion"]
+        self.diffusion = given_diffusion(problem)
         self.source = problem.fields["source"]
         velocity = problem.fields.get("velocity")
         if not problem.divergence_form and self.diffusion.nonlinear:
@@ -89,6 +92,8 @@ class Equation:
             found = Located.find(well.name, D.mesh, named_points(well.name, well.at, D.mesh))
             place = places.at_points(D, found)
             self.integrals.append(self._integral(standard.Source(source=well.strength), place))
+        for load in self.integrals:
+            load.is_averaged = load.is_averaged and not self._meets_timed_coefficient(load)
         self.matrices = [each for each in self.integrals if isinstance(each, MatrixIntegral)]
         self.nonlinear = [each for each in self.integrals if isinstance(each, NonlinearIntegral)]
 
@@ -103,6 +108,30 @@ class Equation:
     def reading(self, operand: Operand) -> list[MatrixIntegral]:
         """Return the linear integrals whose q₀ depends on u, or on u_t."""
         return [m for m in self.matrices if m.shape.has_value and operand in m.term.operands]
+
+    def timing(self, stencil: Stencil) -> Stencil:
+        """Return the stencil whose times the source in the cells is read at."""
+        loads = (each for each in self.integrals if each.place.in_cells and not each.term.operands)
+        return next(loads).timing(stencil)
+
+    def _meets_timed_coefficient(self, load: Integral) -> bool:
+        """Return whether the load can be in balance with a term whose data depend on t.
+
+        Such data are read at the new time, and so the load must be too. Else a solution that is
+        constant in time would not stay so. A flux can balance a load in any place.
+        """
+        for other in self.integrals:
+            is_timed = any(field.datum.timed for field in other.fields)
+            if not (is_timed and set(other.term.operands) - {"u_t"}):
+                continue
+            if other.shape.has_flux or (load.place.in_cells and other.place.in_cells):
+                return True
+            ours, theirs = load.place.faces, other.place.faces
+            if ours is not None and theirs is not None:
+                shares_faces = total(self._D.mesh.comm, np.isin(ours, theirs).any())
+                if shares_faces:
+                    return True
+        return False
 
     def _other_terms(self, problem: ObstacleProblem, in_time: bool) -> list[Term]:
         """Return the terms in the cells that are neither the diffusion nor the advection."""

@@ -2,41 +2,51 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import PviWarning, naming
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.assembly.distributed import DistributedSum, Summand
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import load
+from pvi_dolfinx.models.base import ProblemModel
 from pvi_dolfinx.models.conditions.boundary import Boundaries
-from pvi_dolfinx.models.gradient.border import Border, Entries
+from pvi_dolfinx.models.conditions.dirichlet import DirichletConstraints
+from pvi_dolfinx.models.gradient.border import DirichletCoupling, Entries
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
-from pvi_dolfinx.models.gradient.contact import DirichletContact, sides_within
+from pvi_dolfinx.models.gradient.contact import DirichletContact
 from pvi_dolfinx.models.gradient.convexity import Convexity
 from pvi_dolfinx.models.gradient.diagnosis import Diagnosis
 from pvi_dolfinx.models.gradient.domains import refuse_excursions
 from pvi_dolfinx.models.gradient.equation import Equation, method_for
-from pvi_dolfinx.models.gradient.problem import GradientStep
+from pvi_dolfinx.models.gradient.events import EventRules
+from pvi_dolfinx.models.gradient.problem import GradientProblem
+from pvi_dolfinx.models.gradient.step import GradientStep, describe
+from pvi_dolfinx.models.gradient.undershoot import Undershoot
 from pvi_dolfinx.models.terms.linear import LinearIntegral, LoadIntegral
 from pvi_dolfinx.models.terms.standard import UnitStorage
-from pvi_dolfinx.problem.data.datum import State as PointState
-from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.datum import PointState
+from pvi_dolfinx.problem.data.field import Field, varies
 from pvi_dolfinx.problem.data.resolution import warn_if_unseen
 from pvi_dolfinx.problem.data.sampling import nearest_in_domain
+from pvi_dolfinx.problem.events import Change
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
-from pvi_dolfinx.stepping.constraints import Constraints
-from pvi_dolfinx.stepping.readings import Reading, Role
+from pvi_dolfinx.stepping.controllers.base import Controller
+from pvi_dolfinx.stepping.samplers import DatumSampler, Role
+from pvi_dolfinx.stepping.schemes import Stencil, steady
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.stepping.state import State, Stencil, steady
+from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, varies
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.memo import Memo
 
 _LOOKS = np.array([0.01, 0.51, 0.99])  # shares of the run
 
@@ -50,7 +60,7 @@ class Assembled(NamedTuple):
     floating: Array | None
 
 
-class System:
+class GradientModel(ProblemModel):
     """A problem on a discretisation. Each part of a step is rebuilt only when its data change.
 
     Args:
@@ -61,6 +71,8 @@ class System:
             matrices are freed once they are summed, since each is as large as the sum.
     """
 
+    constraints: DirichletConstraints
+
     def __init__(
         self,
         problem: ObstacleProblem,
@@ -70,25 +82,54 @@ class System:
     ) -> None:
         self.problem = problem
         D.mesh.check_unmoved()
-        self.D = D = method_for(problem, D)
+        self.space = self.D = D = method_for(problem, D)
+        self.changes, self.box, self.h = problem.changes, D.mesh.box, D.mesh.h
         self.boundaries = Boundaries(problem, D)
-        self.constraints = Constraints(D, self.boundaries.dirichlet, self.boundaries.classes)
+        self.constraints = DirichletConstraints(D, self.boundaries)
         self.convex_set = ConvexSet(problem, D, self.boundaries, self.constraints)
         self.dirichlet_contact = DirichletContact(D, self.constraints)
         self.equation = Equation(problem, D, self.boundaries, self.convex_set, settings)
         self.convexity = Convexity(D, self.equation, self.convex_set, settings.controls_steps)
+        self.is_nonlinear = bool(self.equation.nonlinear)
+        self.has_initial = "initial" in problem.fields
+        self._in_time = settings.end is not None
         self._coefficients = [field for each in self.equation.matrices for field in each.fields]
         self._assembled_once = equal_steps and not varies(*self._coefficients)
         self._diagnosis = Diagnosis(D, self.constraints, self.equation)
-        self.readings = list(self._readings())
-        self._check_data(settings.end)
-        self._patterns: Memo[tuple[DistributedSum, Border]] = Memo()
+        self.samplers = list(self._samplers())
+        self._check_data(settings)
+        self._patterns: Memo[tuple[DistributedSum, DirichletCoupling]] = Memo()
         self._assembled: Memo[Assembled] = Memo()
 
-    def pose(self, stencil: Stencil) -> GradientStep:
+    def initial(self) -> Array:
+        """Return J_D u_ini, moved within the bounds."""
+        u = self.convex_set.initial(self.problem.fields.get("initial"))
+        if self._in_time:
+            with naming("initial"):
+                self.refuse_outside_domains(u, 0.0, ~self.constraints.is_fixed)
+        return u
+
+    def bounds(self, t: float) -> tuple[Array, Array]:
+        return self.convex_set.bounds(t)[:2]
+
+    def describe(self, state: State, attempt: Attempt | None = None) -> GradientStep:
+        return describe(self, state, attempt)
+
+    def after_event(self, change: Change, state: State) -> Array:
+        return self._event_rules(change, state)
+
+    def observers(self) -> list[Controller]:
+        return [Undershoot(self)]
+
+    @cached_property
+    def _event_rules(self) -> EventRules:
+        return EventRules(self)
+
+    def pose(self, stencil: Stencil) -> GradientProblem:
         """Return the problem for the new level of a step."""
+        self.D.mesh.check_unmoved()
         t, constraints = stencil.t, self.constraints
-        key = stencil.stamp(self._coefficients), stencil.alpha
+        key = stencil.unaveraged.stamp(self._coefficients), stencil.alpha
         operator, lifting, fixed_rows, floating = self._assembled.get(
             key, lambda: self._assemble(stencil)
         )
@@ -103,7 +144,7 @@ class System:
         fixed_load = b[constraints.fixed]
         lifting.subtract_from(b, g)
         linear = Complementarity(operator, constraints.restrict(b), *self.convex_set.reduced(t))
-        problem = GradientStep(self, stencil, linear, g, fixed_rows, fixed_load)
+        problem = GradientProblem(self, stencil, linear, g, fixed_rows, fixed_load)
         problem.floating = floating
         return problem
 
@@ -134,31 +175,20 @@ class System:
                 result += share
         return result
 
-    def jumped(self, state: State, times: Sequence[float]) -> tuple[State, float]:
-        """The state restarted within the bounds of each time in turn, and the mass that adds."""
-        u, sides = state.values[0], state.sides
-        for t in times:
-            lower, upper, *_ = self.convex_set.bounds(t)
-            moved = np.clip(u, lower, upper)
-            near = sides_within(moved, lower, upper, state.slack)
-            u, sides = moved, near * ((sides != 0) | (moved != u))
-        added = np.where(self.constraints.is_fixed, 0, u - state.values[0])
-        impulse = self.D.layout.dot(self.capacities(state.t), added)
-        return replace(state.restarted(u), sides=sides), impulse
-
-    def _readings(self) -> Iterator[Reading]:
+    def _samplers(self) -> Iterator[DatumSampler]:
         read = set()
         for integral in self.equation.integrals:
             points = integral.place.watched
-            role: Role = "coefficient" if integral.term.operands else "load"
+            role: Role = "load" if integral.is_averaged else "unaveraged load"
+            role = "coefficient" if integral.term.operands else role
             for field in integral.fields:
                 if field not in read or not integral.place.in_cells:
                     read.add(field)
-                    yield Reading(field, points, role, self._typical_state(field, points))
+                    yield DatumSampler(field, points, role, self._typical_state(field, points))
         for field, nodes in self.constraints.data:
-            yield Reading(field, nodes.points(field), "dirichlet")
+            yield DatumSampler(field, nodes.points(field), "dirichlet")
         for field, nodes in self.convex_set.data:
-            yield Reading(field, nodes.points(field), "bound")
+            yield DatumSampler(field, nodes.points(field), "bound")
 
     def _typical_state(self, field: Field, points: Points) -> PointState | None:
         """Return a state near u = 1 in which a datum can be watched, if it depends on u and t."""
@@ -170,17 +200,25 @@ class System:
         state = state._replace(u=self.convex_set.clip(state.u, points, 0.0))
         return state._replace(u=nearest_in_domain(field, points, 0.0, state))
 
-    def _check_data(self, end: float | None) -> None:
+    def _check_data(self, settings: Settings) -> None:
         """Warn of what the user wrote, but the discrete problem would not show."""
         fields, mesh = self.problem.fields, self.D.mesh
         for field in dict.fromkeys(
-            [*fields.values(), *(reading.field for reading in self.readings)]
+            [*fields.values(), *(sampler.field for sampler in self.samplers)]
         ):
             field.check(mesh)
+        for sampler in self.samplers if settings.time_points != Settings.time_points else ():
+            if sampler.role == "unaveraged load" and sampler.field.datum.timed:
+                warnings.warn(
+                    f"time_points is ignored for {sampler.field.name}: that is read at the new "
+                    "time, like the coefficient that it balances. Drop time_points.",
+                    PviWarning,
+                    stacklevel=2,
+                )
         loads = [each for each in self.equation.integrals if isinstance(each, LoadIntegral)]
         sources = [field for each in loads if each.place.in_cells for field in each.fields]
         for field in sources:  # A source may be switched on later, so it is looked at throughout.
-            for t in _LOOKS * (end or 0.0) if field.datum.timed else [0.0]:
+            for t in _LOOKS * (settings.end or 0.0) if field.datum.timed else [0.0]:
                 warn_if_unseen(field, mesh, float(t))
         for key in ("initial", "obstacle", "upper_obstacle"):
             if key in fields:
@@ -210,9 +248,11 @@ class System:
                 term.release()
         return Assembled(operator, border.lifting(summands), border.fixed_rows(summands), floating)
 
-    def _find_patterns(self, summands: Sequence[Summand]) -> tuple[DistributedSum, Border]:
+    def _find_patterns(
+        self, summands: Sequence[Summand]
+    ) -> tuple[DistributedSum, DirichletCoupling]:
         matrices = [matrix for _, matrix in summands]
         matrices += [term.form.zeros() for term in self.equation.nonlinear]
         constraints = self.constraints
         total = DistributedSum(matrices, constraints.places, constraints.free)
-        return total, Border(matrices, constraints)
+        return total, DirichletCoupling(matrices, constraints)

@@ -16,7 +16,8 @@ from pvi_dolfinx.models.conditions.faces import Faces, tagged_or_met
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, reduce, total
+from pvi_dolfinx.support.communicators import reduce, total
+from pvi_dolfinx.support.layout import Layout
 
 _STRAY = 0.25  # of a region's vertices that may lie away from its unknowns, as at sharp corners
 

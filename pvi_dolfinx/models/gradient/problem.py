@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.methods.assembly.distributed import Summand
 from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
 from pvi_dolfinx.models.terms.base import Integral
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
-from pvi_dolfinx.problem.data.field import StateError
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
-from pvi_dolfinx.solvers.problem import Balance, Barrier, LastStep, RoughSolver, StepProblem
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.solvers.problem import Balance, Barrier, LastStep, RoughSolver
+from pvi_dolfinx.stepping.model import PosedStep
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 if TYPE_CHECKING:
-    from pvi_dolfinx.models.gradient.model import System
+    from pvi_dolfinx.models.gradient.model import GradientModel
 
 _UNKNOWN_CONTRAST = 100.0  # It is enough that the predictor drops no small entries.
 _ROUNDING = 1e-13  # the skewness that a symmetric matrix may be assembled with
@@ -41,11 +42,11 @@ class _Jacobian(Operator):
     tangents: dict[NonlinearDiffusion, list[Tangent]] = field(default_factory=dict)
 
 
-class GradientStep(StepProblem):
+class GradientProblem(PosedStep):
     """F(v) = Pᵀ (A u − b + Σ nonlinear integrals(u)) for u = P v + g, between the bounds on v.
 
     Args:
-        system: The system that poses it.
+        model: The model that poses it.
         stencil: The formula in time.
         linear: The problem of the linear terms alone, on the pattern of all terms.
         g: The Dirichlet values.
@@ -55,7 +56,7 @@ class GradientStep(StepProblem):
 
     def __init__(
         self,
-        system: System,
+        model: GradientModel,
         stencil: Stencil,
         linear: Complementarity,
         g: Array,
@@ -65,20 +66,19 @@ class GradientStep(StepProblem):
         self.stencil = stencil
         self.linear = linear
         self.g = g
-        self._system = system
-        self._constraints = system.constraints
+        self._model = model
+        self._constraints = model.constraints
         self._fixed_rows = fixed_rows
         self._fixed_load = fixed_load
-        self._integrals = system.equation.nonlinear
+        self._integrals = model.equation.nonlinear
         self._diffusions = [i for i in self._integrals if isinstance(i, NonlinearDiffusion)]
-        self.layout = system.constraints.free
+        self.layout = model.constraints.free
         self.lower, self.upper = linear.lower, linear.upper
         self.is_affine = not self._integrals
         self.degenerates = bool(self._diffusions)
         self.least_size = largest(self.comm, g)
 
     def reactions(self, u: Array) -> Array:
-        """Return this rank's share of the residual at the fixed unknowns."""
         result = self._linear_reactions(u)
         for integral in self._integrals:
             result += integral.residual(u, self.stencil)[self._constraints.fixed]
@@ -124,7 +124,7 @@ class GradientStep(StepProblem):
     def barrier(self, v: Array, target: Array) -> Barrier | None:
         constraints = self._constraints
         u, aim = (constraints.expand(w, self.g) for w in (v, target))
-        found = domains.barrier(self._system.D, self._integrals, u, aim, self.stencil)
+        found = domains.barrier(self._model.D, self._integrals, u, aim, self.stencil)
         if found is None:
             return None
         lower, upper = map(constraints.select, constraints.tightest(found.lower, found.upper))
@@ -138,9 +138,9 @@ class GradientStep(StepProblem):
         on_bound = self._constraints.expand((v <= self.lower) | (v >= self.upper), np.ones(1, bool))
         strayed = [integral for integral in self._integrals if integral.has_strayed]
         domains.refuse_excursions(
-            self._system.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
+            self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
-        self._system.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
+        self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
 
     def first_guess(self, v: Array, solve: RoughSolver) -> Array:
         """Return a first guess that is in the domain of the data, and on the right side of poles.
@@ -206,8 +206,8 @@ class GradientStep(StepProblem):
 
     def _is_pulled(self, excursion: domains.Excursion, u: Array) -> Array:
         """Return the unknowns that the sources push outwards, when u is at the domain's edge."""
-        D = self._system.D
-        sources = [each for each in self._system.equation.integrals if each.is_local]
+        D = self._model.D
+        sources = [each for each in self._model.equation.integrals if each.is_local]
         at_edge = D.layout.combine(self._sum(sources, excursion.edge * D.constant_function()))
         strongest = max(largest(self.comm, at_edge), largest(self.comm, self._sum(sources, u)))
         return -excursion.side * at_edge > _FAINT_PULL * strongest
@@ -224,7 +224,7 @@ class GradientStep(StepProblem):
         self, summands: Sequence[Summand], linear_share: float, contrast: float = 1.0
     ) -> _Jacobian:
         """Return the sum of some matrices and a multiple of the linear terms' matrix."""
-        linear, add_up = self.linear.operator, self._system.summation()
+        linear, add_up = self.linear.operator, self._model.summation()
         rows = add_up(summands)
         rows.data += linear_share * linear.matrix.rows.data
         matrix = Matrix(rows, add_up.columns)

@@ -1,90 +1,145 @@
-"""From states and attempts to the `Step` that the user gets. All is collective."""
+"""What a step of a gradient model hands out."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from time import perf_counter
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from pvi_dolfinx.models.gradient.contact import sides_within
-from pvi_dolfinx.models.gradient.model import System
-from pvi_dolfinx.models.step import Statistics, Step
-from pvi_dolfinx.solvers.base import Work
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.gradient.bounds import Bounds, ConvexSet
+from pvi_dolfinx.models.gradient.equation import given_diffusion
+from pvi_dolfinx.models.step import Statistics, Step, check_step
+from pvi_dolfinx.problem.data.datum import PointState
+from pvi_dolfinx.problem.data.field import Field, stamp
+from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.solvers.contact import sides_within
+from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.stepping.estimates import StepEstimate
+from pvi_dolfinx.stepping.schemes import steady
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt
-from pvi_dolfinx.support.memo import stamp
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import reduce
+
+if TYPE_CHECKING:
+    from pvi_dolfinx.models.gradient.model import GradientModel
 
 
-class Tally:
-    """Sums up the attempts of one step. Its forces and fluxes are means over its stages.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GradientStep(Step):
+    """A step on a gradient discretisation, with all that its fluxes and probes need.
 
     Attributes:
-        complete: Whether the level that the user sees has been reached.
+        bounds: The bounds of the unknowns.
+        convex_set: The bounds as the user gave them.
+        bounds_stamp: Tells whether the user has changed a bound since.
+        faces: The centres of the faces that can carry conditions.
+        face_fluxes: ∫_σ Λ∇u·n for each of those faces.
+        point_fluxes: The flux through each tag of points with a Dirichlet value.
+        held: The unknowns whose force comes from the boundary.
+        step_estimate: The estimate of the error of the last stage.
     """
 
-    def __init__(self, start: State) -> None:
-        self.complete = False
-        self._began = perf_counter()
-        self._start = start.t
-        self._work = Work()
-        self._kkt = 0.0
-        self._impulse = 0.0
-        self._mean: Step | None = None
+    problem: ObstacleProblem
+    method: GradientDiscretisation
+    bounds: Bounds
+    convex_set: ConvexSet
+    bounds_stamp: Hashable
+    faces: Points
+    face_fluxes: Array
+    point_fluxes: dict[str, float]
+    held: Array
+    step_estimate: StepEstimate | None
 
-    def add(self, system: System, attempt: Attempt) -> None:
-        self._work = self._work.plus(attempt.work)
-        self._impulse += attempt.plan.impulse
-        if attempt.problem is None:
-            return
-        self.complete = attempt.plan.shown
-        self._kkt = max(self._kkt, attempt.kkt)
-        stage = describe(system, attempt.state, attempt)
-        if earlier := self._mean:
-            share = (earlier.t - self._start) / (stage.t - self._start)
-            stage = replace(
-                stage,
-                reaction=share * earlier.reaction + (1 - share) * stage.reaction,
-                point_fluxes={
-                    tag: share * earlier.point_fluxes[tag] + (1 - share) * flux
-                    for tag, flux in stage.point_fluxes.items()
-                },
-                face_fluxes=share * earlier.face_fluxes + (1 - share) * stage.face_fluxes,
-            )
-        self._mean = stage
+    def __post_init__(self) -> None:
+        for array in (self.touching, self.face_fluxes, self.held):
+            array.flags.writeable = False
 
-    def step(self) -> Step:
-        step = self._mean
-        assert step is not None
-        dt = step.t - self._start
-        return replace(
-            step,
-            dt=dt,
-            reaction=step.reaction + (self._impulse / dt if dt else 0.0),
-            statistics=Statistics(*self._work, self._kkt, perf_counter() - self._began),
+    @property
+    def diffusion(self) -> Field:
+        """The problem's Λ."""
+        return given_diffusion(self.problem)
+
+    @property
+    def indicators(self) -> Array | None:
+        """The energy error in space that each of this rank's cells adds to `estimate`.
+
+        It is 0 in full contact, and NaN at the start of a run.
+        """
+        if self.step_estimate:
+            return np.sqrt(self.step_estimate.cells)
+        return (
+            np.full(len(self.method.mesh.polytopes.cells), np.nan) if self.state.estimate else None
         )
 
+    def nodal(self, name: str) -> Array:
+        u, weights, bounds = self.values, self.method.weights, self.bounds
+        if name == "multiplier":
+            acting = self.touching & ~self.held & (weights > 0)
+            return np.divide(self.state.forces, weights, out=np.zeros(len(u)), where=acting)
+        if name == "u_t":
+            return self._rates()
+        if name == "gap":
+            values = np.minimum(u - bounds.obstacle, bounds.upper_obstacle - u)
+        else:
+            values = {"u": u, "contact": self.touching, **bounds._asdict()}[name]
+        return np.where(np.isfinite(values), values, np.nan)
 
-def describe(system: System, state: State, attempt: Attempt | None = None) -> Step:
-    """The `Step` for a state; it has fluxes if the attempt that led to it is given."""
-    D, boundaries, is_fixed = system.D, system.boundaries, system.constraints.is_fixed
+    def diffusion_at(self, points: Points, u: Array, gradient: Array | None) -> Array:
+        """Return Λ at some points, read as the scheme reads it for these values. Collective."""
+        return self.convex_set.read(self.diffusion, points, steady(self.t), PointState(u, gradient))
+
+    def averaged_with(self, earlier: Self, share: float) -> Self:
+        def mean(first: Any, last: Any) -> Any:
+            return share * first + (1 - share) * last
+
+        return replace(
+            super().averaged_with(earlier, share),
+            point_fluxes={
+                tag: mean(earlier.point_fluxes[tag], f) for tag, f in self.point_fluxes.items()
+            },
+            face_fluxes=mean(earlier.face_fluxes, self.face_fluxes),
+        )
+
+    def _function(self, name: str) -> dolfinx.fem.Function:
+        values = {"u": self.values, "contact": self.touching}.get(name)
+        return self.method.as_function(self.nodal(name) if values is None else values, name)
+
+
+def gradient_step(step: object, feature: str) -> GradientStep:
+    """Return the step, if it is one of a gradient discretisation, which the feature needs."""
+    if not isinstance(check_step(step), GradientStep):
+        raise InputError(
+            f"{feature}: it needs a gradient discretisation, which a FormProblem does not have. "
+            "Compute it from `step.u` with DOLFINx."
+        )
+    return cast(GradientStep, step)
+
+
+def describe(model: GradientModel, state: State, attempt: Attempt | None = None) -> GradientStep:
+    """Return the step for a state. It has fluxes if the attempt that led there is given."""
+    D, boundaries, is_fixed = model.D, model.boundaries, model.constraints.is_fixed
     u, forces, slack = state.values[0], state.forces, state.slack
-    bounds = system.convex_set.bounds(state.t)
+    bounds = model.convex_set.bounds(state.t)
     solved = attempt is not None or state.index > 0
     near = (state.sides if solved else sides_within(u, bounds.lower, bounds.upper, slack)) != 0
     touching, on_bound = near, np.zeros_like(near)
     if boundaries.signorini:
         touching = near & (sides_within(u, bounds.obstacle, bounds.upper_obstacle, slack) != 0)
         on_bound = near & ~touching & ~is_fixed
-    system.dirichlet_contact.trim(touching)
+    model.dirichlet_contact.trim(touching)
 
     face_fluxes = np.full(len(boundaries.faces.cones), np.nan)
     pushed = near
     if attempt and attempt.problem and attempt.solution:
         pushed = attempt.solution.sides != 0
         face_fluxes = boundaries.reactions(forces, pushed & ~touching & ~is_fixed)
-        for integral in system.equation.integrals:
+        for integral in model.equation.integrals:
             if integral.place.faces is not None:
                 inflow = integral.inflow(attempt.solution.values[0], attempt.problem.stencil)
                 np.add.at(face_fluxes, integral.place.faces, inflow)
@@ -98,8 +153,8 @@ def describe(system: System, state: State, attempt: Attempt | None = None) -> St
         *(forces[owned][unknowns[owned]].sum() for unknowns in boundaries.pins.values()),
     ]
     integral, measure, boundary_measure, reaction, *pinned = reduce(D.mesh.comm, sums).tolist()
-    return Step(
-        problem=system.problem,
+    return GradientStep(
+        problem=model.problem,
         method=D,
         statistics=Statistics(),
         dt=state.dt,
@@ -109,9 +164,8 @@ def describe(system: System, state: State, attempt: Attempt | None = None) -> St
         reaction=reaction,
         state=state,
         bounds=bounds,
-        convex_set=system.convex_set,
-        diffusion=system.equation.given_diffusion,
-        bounds_stamp=stamp(system.convex_set.fields, state.t),
+        convex_set=model.convex_set,
+        bounds_stamp=stamp(model.convex_set.fields, state.t),
         touching=touching,
         faces=boundaries.faces.centres,
         face_fluxes=face_fluxes,

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pvi_dolfinx.exceptions import PviWarning
-from pvi_dolfinx.models.gradient.model import System
+from pvi_dolfinx.models.gradient.problem import GradientProblem
 from pvi_dolfinx.solvers.linear.graphs import greatest_nearby
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
+
+if TYPE_CHECKING:
+    from pvi_dolfinx.models.gradient.model import GradientModel
 
 _HARMFUL = 0.01  # of the greatest ∫|u − bound| so far
 _NEGLIGIBLE = 1e-4  # likewise, for one look: it saves the search of the neighbours
@@ -26,8 +30,8 @@ class Undershoot(Controller):
     It only watches, so its sums need not be part of the state.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self, model: GradientModel) -> None:
+        self._model = model
         self._added = {1: 0.0, -1: 0.0}  # by side
         self._most_mass = 0.0
         self._last_look = 0.0
@@ -43,9 +47,7 @@ class Undershoot(Controller):
         elapsed = attempt.state.t - max(self._last_look, attempt.state.t - count * attempt.state.dt)
         self._last_look = attempt.state.t
         for side, name in ((1, "obstacle"), (-1, "upper_obstacle")):
-            if name in self._system.problem.fields and (
-                share := self._look(attempt, side, elapsed)
-            ):
+            if name in self._model.problem.fields and (share := self._look(attempt, side, elapsed)):
                 self._warned = True
                 warnings.warn(
                     f"{name}: the bound is {'adding' if side > 0 else 'removing'} mass where the "
@@ -60,14 +62,14 @@ class Undershoot(Controller):
 
     def _look(self, attempt: Attempt, side: int, elapsed: float) -> float:
         """The share of the mass that is made up, if that is harmful; else 0."""
-        system, problem, state = self._system, attempt.problem, attempt.state
-        assert problem is not None
-        D, constraints, stencil = system.D, system.constraints, problem.stencil
+        model, problem, state = self._model, attempt.problem, attempt.state
+        assert isinstance(problem, GradientProblem)
+        D, constraints, stencil = model.D, model.constraints, problem.stencil
         u = state.values[0]
-        bounds = system.convex_set.bounds(stencil.t)
+        bounds = model.convex_set.bounds(stencil.t)
         bound = bounds.lower if side > 0 else bounds.upper
         level = np.where(np.isfinite(bound), bound, u)
-        sources = [each for each in system.equation.integrals if each.is_local]
+        sources = [each for each in model.equation.integrals if each.is_local]
         pull = np.sum([each.residual(level, stencil) for each in sources], 0)
         overtaken = side * (level - attempt.plan.start.values[0]) > state.slack
         called_for = (side * constraints.restrict(pull) > 0) | constraints.select(
@@ -95,6 +97,6 @@ class Undershoot(Controller):
         return self._added[side] if self._added[side] > _HARMFUL else 0.0
 
     def _mean_capacity(self, t: float) -> float:
-        D = self._system.D
+        D = self._model.D
         ones = np.ones(D.layout.size)
-        return D.layout.dot(self._system.capacities(t), ones) / D.layout.dot(D.weights, ones)
+        return D.layout.dot(self._model.capacities(t), ones) / D.layout.dot(D.weights, ones)

@@ -14,9 +14,9 @@ from pvi_dolfinx.models.terms.nonlinear import BlockValues, NonlinearIntegral
 from pvi_dolfinx.models.terms.places import Place
 from pvi_dolfinx.models.terms.stabiliser import Stabiliser
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
 
 _STEP = 1e-7  # of the size of u: near √ε, which balances a forward difference's two errors
 

@@ -14,7 +14,7 @@ from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import Reconstruction
 from pvi_dolfinx.models.terms.places import Place, Shape
 from pvi_dolfinx.problem.term import Integrand, Operand, Term
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 
 
@@ -22,14 +22,13 @@ class Integral(ABC):
     """The integral of a term over a place. All methods are collective.
 
     Its vectors and matrices hold the share of this rank's cells, over owned and ghost unknowns.
-    The data of every term are averaged over the step by the stencil's one rule. So data that
-    balance one another at all times also balance in each step.
 
     Attributes:
         term: The term.
         place: Where it is integrated.
         shape: What its integrand reads and gives.
         fields: Its data.
+        is_averaged: Whether its data are averaged over a step, and not read at the new time.
     """
 
     def __init__(self, D: GradientDiscretisation, term: Term, place: Place) -> None:
@@ -38,6 +37,7 @@ class Integral(ABC):
         self.place = place
         self.shape = shape = Shape.of(term, D.mesh.dim)
         self.fields = list(term.data.values())
+        self.is_averaged = not term.operands
         self._test = _stacked(place.test, D.gradient, shape.has_value, shape.has_flux)
         self._trial = _stacked(place.value, D.gradient, shape.reads_value, shape.reads_gradient)
 
@@ -59,9 +59,13 @@ class Integral(ABC):
     def inflow(self, u: Array, stencil: Stencil) -> Array:
         """Return what a term on faces lets in at each point of its rule."""
 
+    def timing(self, stencil: Stencil) -> Stencil:
+        """Return the stencil whose times the term's data are read at."""
+        return stencil if self.is_averaged else stencil.unaveraged
+
     def stamp(self, stencil: Stencil) -> Hashable:
         """Return a key that changes whenever the means of the data over the step may."""
-        return stencil.stamp(self.fields)
+        return self.timing(stencil).stamp(self.fields)
 
     def _rows(self, integrand: Integrand, count: int) -> Array:
         """Return an integrand as a table, with a column for each row of the test functions."""

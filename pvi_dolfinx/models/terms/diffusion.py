@@ -14,15 +14,15 @@ from pvi_dolfinx.methods.base import Nodes
 from pvi_dolfinx.methods.p1 import P1
 from pvi_dolfinx.models.conditions.faces import Faces
 from pvi_dolfinx.models.terms.linear import MatrixIntegral
-from pvi_dolfinx.problem.data.datum import Datum, State
+from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.data.kinds import shaped
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.problem.term import PointValues
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array, dot, inverse
+from pvi_dolfinx.support.communicators import largest, total
 from pvi_dolfinx.support.memo import Memo
-from pvi_dolfinx.support.parallel import largest, total
 
 _SINGULAR = 1e-14  # the determinant of a matrix of size 1 that is singular but for round-off
 # Where Λ vanishes, an unknown with no mass would have no equation. This share of the greatest Λ
@@ -118,7 +118,7 @@ class _Interpolant(Datum):
         self.timed = field.datum.timed
         self.mutable = field.datum.mutable
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         d = points.mesh.dim
         hats = self.space.value(points)
         hats.data.clip(0, out=hats.data)  # round-off must not make Λ negative where it vanishes
@@ -159,7 +159,7 @@ class _Drift(Datum):
         self.nonlinear = any(part.nonlinear for part in self._parts)
         self.uses_gradient = any(part.uses_gradient for part in self._parts)
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         d = points.mesh.dim
         slopes = (self._tensor.space.gradient(points) @ self._tensor.nodal(t)).reshape(-1, d, d, d)
         result = np.einsum("njij->ni", slopes)

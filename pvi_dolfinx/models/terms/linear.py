@@ -14,12 +14,13 @@ from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.methods.forms import Block, Form, scaled
 from pvi_dolfinx.models.terms.base import Integral
 from pvi_dolfinx.models.terms.places import Place
+from pvi_dolfinx.problem.data.field import varies
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.term import Integrand, Operand, PointValues, Term
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, varies
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
+from pvi_dolfinx.support.memo import Memo
 
 
 class LinearIntegral(Integral):
@@ -35,6 +36,7 @@ class LinearIntegral(Integral):
 
     def at_rest(self, points: Points, stencil: Stencil) -> PointValues:
         """Return the term's data at some points, with u = 0."""
+        stencil = self.timing(stencil)
         data = {
             key: field.mean(points, stencil.times, stencil.weights)
             for key, field in self.term.data.items()

@@ -13,13 +13,14 @@ from pvi_dolfinx.methods.forms import Block, Form
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
 from pvi_dolfinx.models.terms.base import Integral
 from pvi_dolfinx.models.terms.places import Place
-from pvi_dolfinx.problem.data.datum import Limits, State
+from pvi_dolfinx.problem.data.datum import Limits, PointState
+from pvi_dolfinx.problem.data.field import stamp
 from pvi_dolfinx.problem.data.sampling import Sample, sample, steepened
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.memo import Memo, stamp
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.memo import Memo
 
 
 class BlockValues(NamedTuple):
@@ -34,7 +35,7 @@ class BlockValues(NamedTuple):
 
     block: Block
     at: PointValues
-    state: State
+    state: PointState
     is_flat: Array | None
 
 
@@ -89,7 +90,7 @@ class NonlinearIntegral(Integral):
             gradients = [steepened(at.grad_u, steepest) for at in operands]
         parts = zip(blocks, operands, gradients, self._limits_at(stencil.t), strict=True)
         return [
-            BlockValues(block, at, State(at.u, gradient, limits), is_flat)
+            BlockValues(block, at, PointState(at.u, gradient, limits), is_flat)
             for block, at, (gradient, is_flat), limits in parts
         ]
 
@@ -97,7 +98,7 @@ class NonlinearIntegral(Integral):
         self, values: BlockValues, stencil: Stencil, slopes: bool = False
     ) -> dict[str, Sample]:
         """Return the means of the data over the step, at the points of a block."""
-        points, result = values.block.rule.points, {}
+        points, stencil, result = values.block.rule.points, self.timing(stencil), {}
         for key, field in self.term.data.items():
             if field.nonlinear:
                 result[key] = sample(field, points, stencil.rule_for(field), values.state, slopes)

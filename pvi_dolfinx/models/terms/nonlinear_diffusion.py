@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
 from pvi_dolfinx.problem.term import Integrand, PointValues
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.stepping.state import Stencil
+from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array, dot, length
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 # These are shares of the typical Λ. The first keeps the Jacobian regular where Λ vanishes, and is
 # too little to slow Newton's method. The second, times the damping, lets a front cross empty cells.

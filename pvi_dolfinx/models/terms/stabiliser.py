@@ -11,8 +11,8 @@ from pvi_dolfinx.mesh.points import host_corners
 from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array, dot, inverse, length
+from pvi_dolfinx.support.communicators import largest
 from pvi_dolfinx.support.compiler import doubles, ints, load_for_dimension
-from pvi_dolfinx.support.parallel import largest
 
 _GREATEST_PECLET = 1e12  # stands for a direction with no diffusion
 _ADDING = ("auto", "upwind", "fitted")  # the schemes that add diffusion, as stabiliser.c lists them

@@ -10,7 +10,7 @@ from pvi_dolfinx.analysis.fronts import contact_edge, free_boundary
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import cone_pieces
 from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.writers.quadratic import halved_corners, without_noise
 from pvi_dolfinx.support.arrays import Array, length
 
@@ -67,7 +67,7 @@ def sides(contact: Array, upper_contact: Array) -> Array:
     return (contact > 0.5) * np.where(upper_contact > contact / 2, -1, 1)
 
 
-def of_step(step: Step) -> Scene | None:
+def of_step(step: GradientStep) -> Scene | None:
     """The scene on rank 0, and None elsewhere. Collective."""
     D = step.method
     mesh = D.mesh

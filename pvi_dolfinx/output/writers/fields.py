@@ -11,7 +11,7 @@ from pvi_dolfinx.analysis.answers import cell_fluxes
 from pvi_dolfinx.analysis.norms import cell_means
 from pvi_dolfinx.mesh.points import Points, cone_pieces, host_quadrature, host_rule
 from pvi_dolfinx.methods.base import GradientDiscretisation, rows
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.support.arrays import Array
 
 Data = dict[str, Array]
@@ -36,7 +36,7 @@ class Fields:
         if not self.nodal:
             self._host_integrals = _host_integrals(D)
 
-    def on_hosts(self, step: Step) -> tuple[Data, Data]:
+    def on_hosts(self, step: GradientStep) -> tuple[Data, Data]:
         """Point and cell data of the DOLFINx mesh: by geometry node, and by owned host."""
         scalars = _scalars(step)
         by_cell = {name: values[self.D.mesh.parents] for name, values in _by_cell(step).items()}
@@ -44,7 +44,7 @@ class Fields:
             return {name: values[self._node_unknowns] for name, values in scalars.items()}, by_cell
         return {}, {name: self._host_means @ values for name, values in scalars.items()} | by_cell
 
-    def on_cells(self, step: Step) -> tuple[Data, Data]:
+    def on_cells(self, step: GradientStep) -> tuple[Data, Data]:
         """Point and cell data of the polytopal mesh."""
         sample = self._vertex_values if self.nodal else self._cell_means
         scalars = {name: sample @ values for name, values in _scalars(step).items()}
@@ -91,13 +91,13 @@ def _host_integrals(D: GradientDiscretisation) -> sp.csr_array:
     return sp.vstack(blocks, format="csr")
 
 
-def _scalars(step: Step) -> Data:
+def _scalars(step: GradientStep) -> Data:
     obstacles = [name for name in ("obstacle", "upper_obstacle") if name in step.problem.fields]
     names = ["u", *obstacles, *(("gap", "multiplier", "contact") if obstacles else ())]
     return {name: step.nodal(name) for name in names}
 
 
-def _by_cell(step: Step) -> Data:
+def _by_cell(step: GradientStep) -> Data:
     """Means over the cells, with three components, as VTK's vectors have; and the indicators."""
     means = {"flux": cell_fluxes(step), "gradient": cell_means(step.method, step.values)}
     padding = (0, 0), (0, 3 - step.method.mesh.dim)

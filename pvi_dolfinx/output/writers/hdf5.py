@@ -18,7 +18,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.output.writing import reserve, write_whole, writing
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective, offsets, on_root
+from pvi_dolfinx.support.communicators import collective, offsets, on_root
 
 Shape = tuple[int, ...]
 # Bounds on the room that HDF5 takes for its own records. Those of a dataset take about 400 bytes,

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, host_corners, shape_functions
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.hosts import REFLECTIONS, oriented_nodes
 from pvi_dolfinx.stack import basix
@@ -73,14 +73,14 @@ class QuadraticFields(Fields):
         self.x = np.pad(nodes.x, ((0, 0), (0, 3 - mesh.dim)))
         self._values = without_noise(D.value(nodes))
 
-    def on_hosts(self, step: Step) -> tuple[Data, Data]:
+    def on_hosts(self, step: GradientStep) -> tuple[Data, Data]:
         """Data by node of `x`, and by owned host."""
         by_host = super().on_hosts(step)[1]
         names = [name for name in _POINTWISE if name in by_host] if self.continuous else ["u"]
         by_node = {name: self._values @ step.nodal(name) for name in names}
         return by_node, {name: values for name, values in by_host.items() if name not in names}
 
-    def on_cells(self, step: Step) -> tuple[Data, Data]:
+    def on_cells(self, step: GradientStep) -> tuple[Data, Data]:
         """The same, since a polytope has no quadratic form."""
         return self.on_hosts(step)
 

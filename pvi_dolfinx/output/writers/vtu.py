@@ -13,14 +13,14 @@ from pvi_dolfinx.mesh.formats.writers import VtuWriter
 from pvi_dolfinx.mesh.formats.writers.outline import as_it_is
 from pvi_dolfinx.mesh.formats.writers.vtk import UniformCells
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, replacing, write_whole, writing
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged
-from pvi_dolfinx.support.parallel import collective, on_root
+from pvi_dolfinx.support.communicators import collective, on_root
 
 
 class Pvd:
@@ -43,7 +43,7 @@ class Pvd:
         counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
         self._ranks = [rank for rank, cells in enumerate(counts) if cells]
 
-    def write(self, step: Step) -> None:
+    def write(self, step: GradientStep) -> None:
         if step.t in self._kept and step.t > 0:  # A finished run was resumed.
             return
         data = self.fields.on_cells(step)
@@ -81,13 +81,13 @@ class Vtu:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._last: Step | None = None
+        self._last: GradientStep | None = None
 
     def use(self, fields: Fields) -> None:
         """The steps from now on are on this mesh."""
         self.fields = fields
 
-    def write(self, step: Step) -> None:
+    def write(self, step: GradientStep) -> None:
         self._last = step
 
     def close(self) -> None:

@@ -11,14 +11,15 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distribution.hosts import ordered_mesh
 from pvi_dolfinx.mesh.mesh import Mesh
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.hosts import global_nodes, oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import reserve, writing
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, compress
-from pvi_dolfinx.support.parallel import number, on_root, total
+from pvi_dolfinx.support.communicators import on_root, total
+from pvi_dolfinx.support.layout import number
 
 # Bounds on the room that a step takes beside its values. A point has three coordinates, a number
 # and a flag; ADIOS2 pads each rank's block, and keeps its own records in four more files.
@@ -50,7 +51,7 @@ class Vtx:
             self._element = "Lagrange" if fields.continuous else "DG", 2
         self._functions: dict[str, dolfinx.fem.Function] = {}
 
-    def write(self, step: Step) -> None:
+    def write(self, step: GradientStep) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
         self._check_room(point_data, cell_data)
         if self._writer is None:

@@ -6,7 +6,7 @@ from itertools import chain, count
 from pathlib import Path
 from xml.sax.saxutils import escape
 
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.paths import heavy_file, writable
 from pvi_dolfinx.output.writers import hdf5
 from pvi_dolfinx.output.writers.fields import Data, Fields
@@ -14,7 +14,7 @@ from pvi_dolfinx.output.writers.hosts import global_nodes, oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, write_whole
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import offsets, on_root
+from pvi_dolfinx.support.communicators import offsets, on_root
 
 # XDMF's name for each DOLFINx cell, and its order of the corners.
 _SHAPES = {
@@ -62,7 +62,7 @@ class Xdmf:
             f'<Geometry GeometryType="XYZ">{items["x"]}</Geometry>\n'
         )
 
-    def write(self, step: Step) -> None:
+    def write(self, step: GradientStep) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
         data = {name: values[: self._owned_nodes] for name, values in point_data.items()}
         data |= cell_data

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.exceptions import InputError, StateError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import Datum, State, StateError
+from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.callbacks import PATIENCE, user_code
 
@@ -49,7 +49,7 @@ class UserFunction(Datum):
         self.uses_gradient = "grad_u" in roles
         self.nonlinear = "u" in roles or self.uses_gradient
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         n = len(points)
         x = np.zeros((3, max(n, _FEWEST_POINTS)))
         x[: points.mesh.dim] = _repeated(points.x).T

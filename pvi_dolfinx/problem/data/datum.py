@@ -9,26 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError, place
+from pvi_dolfinx.exceptions import InputError, StateError, place
 from pvi_dolfinx.mesh.mesh import Mesh, Tag
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.problem.formulas.timeline import Timeline, joined
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective, largest, reduce
+from pvi_dolfinx.support.communicators import collective, largest, reduce
 
 _STEP = 6e-6  # relative: ε^⅓ balances the truncation and rounding errors of a central difference
 _LEAST_SIZE = 1e-3  # of the largest value: smaller ones take the step of this size
 _SPACE_STEP = 1e-4  # of the mesh size, for differences in x
 
 
-class StateError(InputError):
-    """A datum has no valid value at this u or ∇u, though it may have at another."""
-
-
 Limits = tuple[Array, Array]  # the least and the greatest u that the bounds allow at some points
 
 
-class State(NamedTuple):
+class PointState(NamedTuple):
     """The unknown at n points, as a nonlinear datum reads it.
 
     Attributes:
@@ -48,13 +44,13 @@ class State(NamedTuple):
         """u, and then each component of its gradient."""
         return [self.u] if self.gradient is None else [self.u, *self.gradient.T]
 
-    def at(self, which: Array | slice) -> State:
+    def at(self, which: Array | slice) -> PointState:
         """Return the state at some of the points."""
         gradient = None if self.gradient is None else self.gradient[which]
         limits = self.limits and (self.limits[0][which], self.limits[1][which])
-        return State(self.u[which], gradient, limits, self.strict)
+        return PointState(self.u[which], gradient, limits, self.strict)
 
-    def within_limits(self) -> State:
+    def within_limits(self) -> PointState:
         """Return the state with u moved within its limits."""
         return self._replace(u=np.clip(self.u, *self.limits)) if self.limits else self
 
@@ -70,7 +66,7 @@ class Datum(ABC):
     uses_gradient = False  # whether it depends on the gradient of u
 
     @abstractmethod
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         """The values. A nonlinear datum needs the state."""
 
     def derivative(self, axis: int) -> Datum:
@@ -87,7 +83,9 @@ class Datum(ABC):
             return self(points, times[0])
         return np.asarray(sum(w * self(points, t) for t, w in zip(times, weights, strict=True)))
 
-    def series(self, points: Points, times: Sequence[float], state: State | None = None) -> Array:
+    def series(
+        self, points: Points, times: Sequence[float], state: PointState | None = None
+    ) -> Array:
         """The values at each of the times, along a new first axis."""
         return np.array([self(points, t, state) for t in times])
 
@@ -103,7 +101,7 @@ class Datum(ABC):
         """Return data that between them have all of its poles in u: by default, itself."""
         return [self] if self.nonlinear else []
 
-    def linearised(self, points: Points, t: float, state: State) -> list[Array]:
+    def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
         """The values, and then their finite derivative in each of the state's columns."""
         values = self(points, t, state)
         slopes = [np.zeros_like(values) for _ in state.columns]
@@ -111,7 +109,9 @@ class Datum(ABC):
             slopes[k] = self._difference(points, t, state, k, values)
         return [values, *slopes]
 
-    def _difference(self, points: Points, t: float, state: State, k: int, values: Array) -> Array:
+    def _difference(
+        self, points: Points, t: float, state: PointState, k: int, values: Array
+    ) -> Array:
         """The central difference in column k; one-sided at the edge of the datum's domain."""
         varied = state.u[:, None] if k == 0 or state.gradient is None else state.gradient
         sizes = abs(varied).max(axis=1)
@@ -121,7 +121,7 @@ class Datum(ABC):
             columns = np.column_stack(state.columns)
             columns[:, k] += step
             gradient = None if state.gradient is None else columns[:, 1:]
-            moved = State(columns[:, 0], gradient, state.limits, strict=False).within_limits()
+            moved = PointState(columns[:, 0], gradient, state.limits, strict=False).within_limits()
             taken = moved.columns[k] - state.columns[k]
             with np.errstate(all="ignore"), suppress(StateError):  # A callable may fail there.
                 sides.append(((self(points, t, moved) - values).T / taken).T)
@@ -140,7 +140,7 @@ class Difference(Datum):
         self.nonlinear = datum.nonlinear
         self.uses_gradient = datum.uses_gradient
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         mesh = points.mesh
         shift = _SPACE_STEP * mesh.h * np.eye(mesh.dim)[self.axis]
         ahead = self.datum(Points(mesh, points.x + shift, points.hosts), t, state)
@@ -177,10 +177,10 @@ class Composite(Datum):
 class Stack(Composite):
     """A vector of data, or a matrix as a vector of rows."""
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         return self._stacked(points, [part(points, t, state) for part in self.parts])
 
-    def linearised(self, points: Points, t: float, state: State) -> list[Array]:
+    def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
         results = [part.linearised(points, t, state) for part in self.parts]
         return [self._stacked(points, entries) for entries in zip(*results, strict=True)]
 
@@ -202,7 +202,7 @@ class ByTag(Composite):
         super().__init__([parts[tag] for tag in self.tags])
         self.pointwise = False
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         shares = self._shares(points)
         values = [
             part(points[share], t, state and state.at(share))
@@ -210,7 +210,7 @@ class ByTag(Composite):
         ]
         return self._gathered(points, shares, values)
 
-    def linearised(self, points: Points, t: float, state: State) -> list[Array]:
+    def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
         shares = self._shares(points)
         results = [
             part.linearised(points[share], t, state.at(share))

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError, PviWarning, naming, place
+from pvi_dolfinx.exceptions import InputError, PviWarning, StateError, naming, place
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.problem.data.callables import UserFunction
-from pvi_dolfinx.problem.data.datum import ByTag, Datum, Limits, Stack, State, StateError
+from pvi_dolfinx.problem.data.datum import ByTag, Datum, Limits, PointState, Stack
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.data.kinds import NO_BOUND, Kind, are_valid, first_fault, shaped
 from pvi_dolfinx.problem.data.mesh_data import CellArray, MeshArray
@@ -23,9 +23,9 @@ from pvi_dolfinx.problem.formulas.parser import BUILT_IN, parse
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stack import ufl
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective
+from pvi_dolfinx.support.communicators import collective
 
-__all__ = ["NO_BOUND", "Field", "Kind", "StateError", "as_datum"]
+__all__ = ["NO_BOUND", "Field", "Kind", "as_datum", "stamp", "varies"]
 
 _MAX_ENTRIES = 9  # of a vector or matrix
 
@@ -94,7 +94,7 @@ class Field:
         with naming(self.name):
             return self._checked(self.datum(points, t, state), points, t, state)
 
-    def is_valid(self, points: Points, t: float, state: State) -> Array:
+    def is_valid(self, points: Points, t: float, state: PointState) -> Array:
         """Return at which of the points the datum has a valid value in this state."""
         state = self._state(state.u, state.gradient)._replace(strict=False)
         try:
@@ -165,12 +165,14 @@ class Field:
         if self.nonlinear:
             raise InputError("it depends on u, which is not known here. Give a datum in x and t.")
 
-    def _state(self, u: Array, gradient: Array | None) -> State:
+    def _state(self, u: Array, gradient: Array | None) -> PointState:
         if self.uses_gradient and gradient is None:
             raise TypeError(f"{self.name} needs the gradient of u")
-        return State(u, gradient if self.uses_gradient else None)
+        return PointState(u, gradient if self.uses_gradient else None)
 
-    def _checked(self, raw: Array, points: Points, t: float, state: State | None = None) -> Array:
+    def _checked(
+        self, raw: Array, points: Points, t: float, state: PointState | None = None
+    ) -> Array:
         with collective(points.mesh.comm), np.errstate(all="ignore"):
             values = shaped(raw, self.kind, points.mesh.dim)
             if fault := first_fault(values, self.kind):
@@ -221,3 +223,13 @@ def _is_by_cell(array: Array, kind: Kind) -> bool:
     """Whether an array has a row for each cell: it does unless it can be one value of its kind."""
     single: dict[str, list[tuple[int, ...]]] = {"vector": [(2,), (3,)], "tensor": [(2, 2), (3, 3)]}
     return array.size > 1 and array.shape not in single.get(kind, [])
+
+
+def stamp(fields: Iterable[Field], t: float) -> Hashable:
+    """Return a key for what depends on these data at time t. Collective."""
+    return tuple(field.stamp(t) for field in fields)
+
+
+def varies(*fields: Field | None) -> bool:
+    """Return whether any of the data may differ from one step to the next."""
+    return any(field.datum.timed or field.datum.mutable for field in fields if field)

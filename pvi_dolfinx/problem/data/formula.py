@@ -9,10 +9,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError, place
+from pvi_dolfinx.exceptions import InputError, StateError, place
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import Datum, Difference, State, StateError
+from pvi_dolfinx.problem.data.datum import Datum, Difference, PointState
 from pvi_dolfinx.problem.data.mesh_data import MeshArray
 from pvi_dolfinx.problem.formulas.expression import ARRAY, AXES, GRADIENT, STATE, Lookup, Node, call
 from pvi_dolfinx.problem.formulas.intervals import coordinates, enclose
@@ -20,7 +20,7 @@ from pvi_dolfinx.problem.formulas.kernel import Interpreter, Kernel, Sampler, co
 from pvi_dolfinx.problem.formulas.parser import derivative
 from pvi_dolfinx.problem.formulas.timeline import Timeline, of_formula
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective, total
+from pvi_dolfinx.support.communicators import collective, total
 
 _COMPILE_FROM = 10_000  # points; for fewer, numpy is quicker than calling the compiler
 
@@ -43,13 +43,15 @@ class Formula(Datum):
         self._compilable = repeated and compilable([root])
         self._evaluators: dict[object, Interpreter | Kernel] = {}
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         return self._rows(points, np.array([t]), np.ones(1), state)[0]
 
     def mean(self, points: Points, times: Array, weights: Array) -> Array:
         return self._rows(points, times, weights)[0]
 
-    def series(self, points: Points, times: Sequence[float], state: State | None = None) -> Array:
+    def series(
+        self, points: Points, times: Sequence[float], state: PointState | None = None
+    ) -> Array:
         """At few points, numpy takes all the times for the price of one."""
         is_plain = not (self.nonlinear or self.lookups or self._arrays)
         if not is_plain or total(points.mesh.comm, len(points)) >= _COMPILE_FROM:
@@ -58,7 +60,7 @@ class Formula(Datum):
         values = self.root({**axes, "t": np.array(times)[:, None]})
         return np.broadcast_to(values, (len(times), len(points))).astype(np.float64)
 
-    def linearised(self, points: Points, t: float, state: State) -> list[Array]:
+    def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
         if not self.nonlinear:
             return super().linearised(points, t, state)
         return list(self._rows(points, np.array([t]), np.ones(1), state, len(state.columns)))
@@ -131,7 +133,7 @@ class Formula(Datum):
         points: Points,
         times: Array,
         weights: Array,
-        state: State | None = None,
+        state: PointState | None = None,
         slopes: int = 0,
     ) -> Array:
         inputs = {name: array(points, times[0]) for name, array in self._arrays.items()}

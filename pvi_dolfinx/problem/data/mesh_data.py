@@ -11,9 +11,9 @@ from pvi_dolfinx.exceptions import InputError, place
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.mesh.vertex_values import VertexValues
-from pvi_dolfinx.problem.data.datum import Datum, State
+from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import collective
+from pvi_dolfinx.support.communicators import collective
 
 
 class CellArray(Datum):
@@ -28,7 +28,7 @@ class CellArray(Datum):
             raise InputError(f"it is an array of {values.dtype}. Give real numbers.")
         self._values = np.ma.filled(values.astype(np.float64), np.nan)
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         mesh = points.mesh
         if self._is_flat_matrix(mesh):
             return np.tile(self._values, (len(points), 1))
@@ -60,7 +60,7 @@ class MeshArray(Datum):
         self.name = name
         self._read: WeakKeyDictionary[Mesh, Array | VertexValues] = WeakKeyDictionary()
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         mesh = points.mesh
         with collective(mesh.comm):
             if mesh not in self._read:

@@ -25,7 +25,7 @@ _FOOT = 0.2  # of a peak's height: the most that is left of it at half the radiu
 _ROUNDING = 1e-9  # of a value: a lower peak on it may be noise
 
 
-class Relief:
+class PeakSearch:
     """A formula, or its negative, as a height over a box at one time. Nothing is collective."""
 
     def __init__(self, root: Node, sign: float, box: Array, t: float) -> None:
@@ -56,7 +56,7 @@ class Relief:
             if node.op in ("+", "-") and len(found) + len(stack) < _MAX_TERMS:
                 stack += [(node.args[0], sign), (node.args[1], sign if node.op == "+" else -sign)]
             elif not node.variables.isdisjoint(AXES):
-                found.append(Relief(node, sign, self._box, self._t)._search())
+                found.append(PeakSearch(node, sign, self._box, self._t)._search())
         return np.unique(np.concatenate(found), axis=0)
 
     def is_narrow(self, tops: Array, radii: Array, by_mass: bool) -> Array:

@@ -10,11 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import Datum, State, StateError
+from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.problem.data.kinds import HUGE
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 _NEARLY_LINEAR = 1e-3  # of its change: a datum that bends less on the way has no pole in sight
 _PARTS = 8  # Each level of the search cuts a bracket into these, and keeps three of them.
@@ -31,7 +32,7 @@ _GROWTH = 6
 Reader = Callable[[Array, Array], Array]  # from rows of points and a table of u to their values
 
 
-def first_poles(datum: Datum, points: Points, t: float, start: State, end: Array) -> Array:
+def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: Array) -> Array:
     """Return for each point the u of a pole on the way from `start.u` to `end`, or else NaN."""
     result = np.full(len(points), np.nan)
     read = _reader(datum, points, t, start)
@@ -46,7 +47,7 @@ def first_poles(datum: Datum, points: Points, t: float, start: State, end: Array
     return result
 
 
-def _reader(datum: Datum, points: Points, t: float, start: State) -> Reader:
+def _reader(datum: Datum, points: Points, t: float, start: PointState) -> Reader:
     def read(rows: Array, u: Array) -> Array:
         """Return the sum of the datum's components, with 0 where it has no value."""
         repeated = np.repeat(rows, u.shape[1])

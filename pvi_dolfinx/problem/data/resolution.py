@@ -18,9 +18,9 @@ from pvi_dolfinx.problem.data.datum import ByTag, Datum
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.data.kinds import HUGE, NO_BOUND
-from pvi_dolfinx.problem.data.peaks import NOTABLE, Relief
+from pvi_dolfinx.problem.data.peaks import NOTABLE, PeakSearch
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 _RADIUS = 1 / 3  # of a cell's diameter: a peak that has died down within this is too narrow
 _SAMPLED_CELLS = 32  # on each rank, for data that are no formulas
@@ -45,7 +45,9 @@ def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
         if datum.constant:
             continue
         if isinstance(datum, Formula) and datum.pointwise and not datum.lookups:
-            reliefs = [Relief(datum.root, s, mesh.box, t) for s in ([sign] if sign else [1, -1])]
+            reliefs = [
+                PeakSearch(datum.root, s, mesh.box, t) for s in ([sign] if sign else [1, -1])
+            ]
             found = [_in_formula(relief, mesh, cells, is_bound) for relief in reliefs]
         else:
             try:
@@ -76,7 +78,7 @@ def _pieces(datum: Datum, mesh: Mesh, cells: Array) -> Iterator[tuple[Datum, Arr
         yield datum, cells
 
 
-def _in_formula(relief: Relief, mesh: Mesh, cells: Array, is_bound: bool) -> Array | None:
+def _in_formula(relief: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) -> Array | None:
     """The place of a narrow peak in the given cells, if there is one. Not collective."""
     polytopes = mesh.polytopes
     tops = relief.summits()

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import Limits, State, StateError
+from pvi_dolfinx.problem.data.datum import Limits, PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, dot
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 # Data such as 1/|∇u| are read at no flatter gradient than this share of the steepest. It changes u
 # by about as much, and leaves half the digits for solving with the contrast that it causes.
@@ -48,7 +49,9 @@ class Sample(NamedTuple):
     excursions: Array | None = None
 
 
-def sample(field: Field, points: Points, rule: Rule, state: State, slopes: bool = False) -> Sample:
+def sample(
+    field: Field, points: Points, rule: Rule, state: PointState, slopes: bool = False
+) -> Sample:
     """Return the mean of a nonlinear datum over the times of a rule, and perhaps its slopes."""
     allowed = state.within_limits()
     parts: list[list[Any]] = []
@@ -64,12 +67,12 @@ def sample(field: Field, points: Points, rule: Rule, state: State, slopes: bool 
         if result[1] is not None and read is not state:
             result[1] = (result[1].T * (read.u == state.u)).T
         parts.append([p if p is None or weight == 1 else weight * p for p in result])
-    sums = [p[0] if p[0] is None else sum(p[1:], p[0]) for p in zip(*parts, strict=True)]
+    sums: list[Any] = [p[0] if p[0] is None else sum(p[1:], p[0]) for p in zip(*parts, strict=True)]
     return Sample(sums[0], sums[1], sums[2], excursions)
 
 
 def read_tolerantly(
-    field: Field, points: Points, t: float, state: State, limits: Callable[[], Limits | None]
+    field: Field, points: Points, t: float, state: PointState, limits: Callable[[], Limits | None]
 ) -> Array:
     """Return a formula of the solution, which is moved only if the formula has no value there.
 
@@ -94,7 +97,7 @@ def steepened(gradient: Array, steepest: float) -> tuple[Array, Array]:
     return np.where(flat[:, None], least * np.eye(1, gradient.shape[1]), gradient), flat
 
 
-def nearest_in_domain(field: Field, points: Points, t: float, state: State) -> Array:
+def nearest_in_domain(field: Field, points: Points, t: float, state: PointState) -> Array:
     """Return u, moved to the edge of the datum's domain wherever the datum has no value.
 
     At a point where no valid u is found, u stays as it is.
@@ -127,14 +130,14 @@ def nearest_in_domain(field: Field, points: Points, t: float, state: State) -> A
     return u
 
 
-def _evaluate(field: Field, points: Points, t: float, state: State, slopes: bool) -> list[Any]:
+def _evaluate(field: Field, points: Points, t: float, state: PointState, slopes: bool) -> list[Any]:
     if slopes:
         return list(field.linearised(points, t, state.u, state.gradient, state.limits))
     return [field.at(points, t, state.u, state.gradient), None, None]
 
 
 def _anchors(
-    comm: MPI.Comm, is_valid: Callable[[Array], Array], state: State, candidates: list[float]
+    comm: MPI.Comm, is_valid: Callable[[Array], Array], state: PointState, candidates: list[float]
 ) -> Array:
     """Return for each point the first of the candidates that is valid there, or NaN."""
     anchors = np.full(len(state.u), np.nan)

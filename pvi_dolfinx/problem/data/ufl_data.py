@@ -11,7 +11,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import Datum, State
+from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.problem.data.ufl_algebra import (
     CELL_SIZES,
     Algebra,
@@ -25,7 +25,7 @@ from pvi_dolfinx.problem.data.ufl_algebra import (
 from pvi_dolfinx.problem.data.ufl_terminals import CellPoints, Location, lifted
 from pvi_dolfinx.stack import basix, dolfinx, ufl
 from pvi_dolfinx.support.arrays import Array, blockwise
-from pvi_dolfinx.support.parallel import collective, total
+from pvi_dolfinx.support.communicators import collective, total
 
 _ON_FACES = (ufl.FacetNormal, ufl.FacetArea)
 _IN_CELLS = (*CELL_SIZES, ufl.SpatialCoordinate, ufl.classes.CellCoordinate)
@@ -88,10 +88,10 @@ class UflDatum(Datum):
         self.constant = not varying and not used
         self.pointwise = all(isinstance(source, ufl.SpatialCoordinate) for source in varying)
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         return self._results(points, state, slopes=False)[0]
 
-    def linearised(self, points: Points, t: float, state: State) -> list[Array]:
+    def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
         if not self.nonlinear:
             return super().linearised(points, t, state)
         values, by_u, *by_axis = self._results(points, state, slopes=True)
@@ -124,7 +124,7 @@ class UflDatum(Datum):
         sums = [total(f.function_space.mesh.comm, zlib.crc32(_owned(f))) for f in self._functions]
         return (*sums, *(c.value.tobytes() for c in self._constants))
 
-    def _results(self, points: Points, state: State | None, slopes: bool) -> list[Array]:
+    def _results(self, points: Points, state: PointState | None, slopes: bool) -> list[Array]:
         """The values, and perhaps their derivatives in u and in its gradient."""
         for function in self._functions:
             function.x.scatter_forward()
@@ -201,7 +201,7 @@ class _Slope(Datum):
         self.pointwise = datum.pointwise
         self.mutable = datum.mutable
 
-    def __call__(self, points: Points, t: float, state: State | None = None) -> Array:
+    def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
         expression = self._datum.expression
         axis = _axes(points, ufl.domain.find_geometric_dimension(expression))[self._axis]
         if axis not in self._slopes:

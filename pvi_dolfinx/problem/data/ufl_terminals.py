@@ -15,7 +15,7 @@ from pvi_dolfinx.exceptions import InputError, place
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.stack import basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, inverse, length
-from pvi_dolfinx.support.parallel import collective, largest
+from pvi_dolfinx.support.communicators import collective, largest
 
 _NEWTON_STEPS = 20  # a sound cell needs about five
 _NEWTON_TOLERANCE = 1e-12  # in the reference cell

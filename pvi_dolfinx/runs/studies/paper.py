@@ -25,7 +25,7 @@ from pvi_dolfinx.runs.studies import paper_figures as figures
 from pvi_dolfinx.runs.studies.results import Row
 from pvi_dolfinx.runs.studies.study import study
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.parallel import on_root
+from pvi_dolfinx.support.communicators import on_root
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -25,6 +25,7 @@ from pvi_dolfinx.output.reports import provenance
 from pvi_dolfinx.output.reports.page import Section
 from pvi_dolfinx.output.reports.tables import Table
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.runs.settings import mesh_of, resolve
 from pvi_dolfinx.runs.solve import Solution, reported_estimate, solve
 from pvi_dolfinx.runs.studies.results import Row
 from pvi_dolfinx.stack import MPI
@@ -198,7 +199,7 @@ class Runner:
             )
             return None
         options = self._options(level)
-        settings = Settings.resolve(self.problem, **options)
+        settings = resolve(self.problem, **options)
         if settings.dt is not None:  # Equal steps would hide the last level's error in time.
             h = self._mesh(len(self.sources) - 1).h
             options |= {"dt": None, "times": settings.levels(h / 2)}
@@ -223,7 +224,7 @@ class Runner:
             defaults = {**self.problem.defaults, **({"fit": True} if self.fit else {})}
             loading = Settings(end=None, **{k: defaults[k] for k in _OF_MESHES if k in defaults})
             source = [*self.sources, doubled(self.sources[-1])][level]
-            self._meshes[level] = loading.load_mesh(self.problem.box, source, self.comm)
+            self._meshes[level] = mesh_of(loading, self.problem.box, source, self.comm)
         return self._meshes[level]
 
     def _solved(

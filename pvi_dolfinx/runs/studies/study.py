@@ -23,7 +23,7 @@ from pvi_dolfinx.runs.studies.results import Row, Study, add_rates, column_for, 
 from pvi_dolfinx.runs.studies.runner import Method, Runner, is_of_higher_order, warn
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.callbacks import user_code
-from pvi_dolfinx.support.parallel import lasting, on_root
+from pvi_dolfinx.support.communicators import lasting, on_root
 
 __all__ = ["Study", "study"]
 

@@ -13,8 +13,8 @@ import numpy as np
 from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.compiler import Library, load_files
-from pvi_dolfinx.support.parallel import largest, reduce, total
 
 ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
 _WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one

@@ -12,7 +12,7 @@ from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.linear.graphs import greatest_connected
 from pvi_dolfinx.solvers.stopping import RTOL, StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce, total
+from pvi_dolfinx.support.communicators import largest, reduce, total
 
 _SPRING = 1e-4  # of the stiffness of the smoothest mode that is not constant
 _SETTLINGS = 4  # each takes four digits off the springs' pull, which leaves round-off

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 
-from pvi_dolfinx.methods.assembly.patterns import kernels
 from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
+from pvi_dolfinx.support.compiler import Library, load_files
+
+
+@cache
+def kernels() -> Library:
+    """Return the functions of `graphs.h`."""
+    return load_files(*(Path(__file__).with_suffix(suffix) for suffix in (".h", ".c")))
 
 
 def greatest_nearby(A: Matrix, values: Array) -> Array:

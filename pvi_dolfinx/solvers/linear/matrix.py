@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.stack import MPI, PETSc
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, offsets, total
+from pvi_dolfinx.support.communicators import offsets, total
+from pvi_dolfinx.support.layout import Layout
 
 _PRIME = 997  # the squares modulo a prime show no pattern
 

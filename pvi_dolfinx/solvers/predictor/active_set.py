@@ -20,7 +20,7 @@ from pvi_dolfinx.solvers.predictor.budget import Budget
 from pvi_dolfinx.solvers.predictor.factorisation import Factorisation
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 # Costs in sweeps, as measured. Nested dissection takes n, n^(3/2) and n² operations in 1D to 3D.
 _FACTORISATION = {1: (4.0, 0.0), 2: (2.5, 0.5), 3: (0.1, 1.0)}  # a factor, and a power of n

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, by_rank, offsets
+from pvi_dolfinx.support.communicators import by_rank, offsets
+from pvi_dolfinx.support.layout import Layout
 
 # These two gave about the fewest cycles over all methods, dimensions and hard coefficients.
 _STRONG = 0.04  # of √(A_ii A_jj): weaker couplings do not join an aggregate

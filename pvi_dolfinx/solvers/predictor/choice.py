@@ -19,7 +19,7 @@ from pvi_dolfinx.solvers.predictor.relaxation import ProjectedSOR, usual_sweeps
 from pvi_dolfinx.solvers.predictor.workspace import CGWorkspace
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 # Costs, in sweeps
 _USUAL_CYCLES = 32  # what a step is expected to take, until one has been counted

@@ -30,7 +30,7 @@ from pvi_dolfinx.solvers.predictor.multigrid import Hierarchy, VCycle
 from pvi_dolfinx.solvers.predictor.workspace import CGWorkspace
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce, total
+from pvi_dolfinx.support.communicators import reduce, total
 
 SWEEPS_PER_CYCLE = 16  # the cost of an iteration, with its V-cycle
 _CONTACT_SPRING = 0.3  # what stands for contact on coarse levels, as a share of the diagonal

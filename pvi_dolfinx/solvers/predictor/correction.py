@@ -14,7 +14,8 @@ from pvi_dolfinx.solvers.predictor.ordering import Ordering, Part
 from pvi_dolfinx.solvers.predictor.sell import pack_part
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Channel, reduce
+from pvi_dolfinx.support.communicators import reduce
+from pvi_dolfinx.support.layout import Channel
 
 PIPELINE_DEPTH = 10  # sweeps that run together, between global reductions
 _EAGER_LIMIT = 1000  # floats in a message that MPI libraries send without a handshake

@@ -9,7 +9,7 @@ from pvi_dolfinx.solvers.linear.matrix import blank
 from pvi_dolfinx.solvers.options import LinearSolver, Options
 from pvi_dolfinx.stack import PETSc
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import total
+from pvi_dolfinx.support.communicators import total
 
 _ROUGH_RTOL = 0.03  # enough to show which unknowns change sides
 _ROUGH_ITERATIONS = 4  # beyond these, a new factorisation is the better buy

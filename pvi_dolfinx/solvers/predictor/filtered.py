@@ -9,7 +9,7 @@ from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.ordering import Ordering
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 _SINGLE_PRECISION = 1e-6  # the relative error of a row whose entries are rounded to floats
 _DROPPED_PER_ROW = 10  # about how many entries a row loses

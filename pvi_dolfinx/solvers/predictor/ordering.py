@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from pvi_dolfinx.solvers.linear.matrix import csr
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import Layout, largest, total
+from pvi_dolfinx.support.communicators import largest, total
+from pvi_dolfinx.support.layout import Layout
 
 LANES = 8  # rows in a slice, as the kernels assume: the floats in a 256-bit register
 _STRONG = 0.2  # of a row's strongest coupling; on a grid the mass matrix's are weaker

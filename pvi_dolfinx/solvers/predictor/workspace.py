@@ -15,7 +15,7 @@ from pvi_dolfinx.solvers.predictor.sell import SellMatrix
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import reduce
+from pvi_dolfinx.support.communicators import reduce
 
 _AIM = 0.8  # of the tolerance, since the defect here is taken with the rounded matrix's diagonal
 

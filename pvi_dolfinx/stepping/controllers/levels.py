@@ -9,7 +9,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.readings import Reading
+from pvi_dolfinx.stepping.samplers import DatumSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME, with_times
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Plan
@@ -44,15 +44,15 @@ class OneStep(Controller):
         return state.index > 0
 
 
-def warn_of_pulses(timelines: dict[Reading, Timeline], levels: Array) -> None:
+def warn_of_pulses(timelines: dict[DatumSampler, Timeline], levels: Array) -> None:
     """Name the first smooth pulse of each datum that fewer than two of the levels fall into."""
-    for reading, timeline in timelines.items():
+    for sampler, timeline in timelines.items():
         starts, peaks, ends = timeline.pulses.T
         missed = np.searchsorted(levels, ends) - np.searchsorted(levels, starts, side="right") < 2
         if missed.any():
             i = missed.argmax()
             warnings.warn(
-                f"{reading.field.name}: its pulse at t = {peaks[i]:g} lasts about "
+                f"{sampler.field.name}: its pulse at t = {peaks[i]:g} lasts about "
                 f"{ends[i] - starts[i]:.2g}, which these steps do not resolve. Give a tolerance in "
                 "their place, or take shorter ones.",
                 PviWarning,

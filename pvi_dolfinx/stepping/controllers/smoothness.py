@@ -6,15 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.models.gradient.model import System
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.readings import Reading
+from pvi_dolfinx.stepping.samplers import DatumSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME
 from pvi_dolfinx.stepping.state import REMEMBERED, State
-from pvi_dolfinx.stepping.stepper import Attempt, Plan
+from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce
+from pvi_dolfinx.support.communicators import largest, reduce
 
 # Levels such as t = n² begin with this ratio. It passes on less than half of an error in u_t.
 _MOST_RATIO = 3 * (1 + 1e-6)
@@ -45,29 +44,29 @@ class AbruptChanges(Controller):
     that travels through the mesh, a ramp that is shorter than a step.
     """
 
-    def __init__(self, system: System, end: float) -> None:
-        self._system = system
-        self._comm = system.D.mesh.comm
+    def __init__(self, stepper: Stepper, end: float) -> None:
+        self._stepper = stepper
+        self._comm = stepper.model.space.layout.comm
         self._same = SAME_TIME * end
-        self._readings = [
-            reading
-            for reading in system.readings
-            if reading.field.datum.mutable
-            or (reading.role == "bound" and reading.field.datum.timed)
+        self._samplers = [
+            sampler
+            for sampler in stepper.model.samplers
+            if sampler.field.datum.mutable
+            or (sampler.role == "bound" and sampler.field.datum.timed)
         ]
-        self._mutable = any(reading.field.datum.mutable for reading in self._readings)
+        self._mutable = any(sampler.field.datum.mutable for sampler in self._samplers)
 
     def begin(self, state: State) -> State:
         """A run that goes on from another may have other bounds."""
         if len(state.times) > 1:
-            u, bounds = state.values[0], self._system.convex_set.bounds(state.t)
-            beyond = largest(self._comm, np.clip(u, bounds.lower, bounds.upper) - u)
+            u, bounds = state.values[0], self._stepper.model.bounds(state.t)
+            beyond = largest(self._comm, np.clip(u, *bounds) - u)
             if beyond > _OVERTAKEN * largest(self._comm, u - state.values[1]) + state.slack:
-                state = self._system.jumped(state, [state.t])[0]
+                state = self._stepper.jumped(state, [state.t])[0]
         return replace(state, samples=(self._read(state.t + self._same),))
 
     def plan(self, plan: Plan) -> Plan:
-        if not self._readings:
+        if not self._samplers:
             return plan
         start = plan.start
         samples = [self._read(plan.t if plan.data_time is None else plan.data_time)]
@@ -77,19 +76,19 @@ class AbruptChanges(Controller):
         elif len(start.times) == 1 and len(samples) == 2 and not self._differ(*samples):
             del samples[1]  # Functions may have been set for the first step before the run began
         times = np.array([plan.t, *start.times])[: len(samples)]
-        histories = zip(self._readings, zip(*samples, strict=True), strict=True)
+        histories = zip(self._samplers, zip(*samples, strict=True), strict=True)
         abrupt = [r for r, past in histories if len(past) > 2 and self._is_abrupt(r, times, past)]
         if not abrupt:
             return replace(plan, samples=tuple(samples[:REMEMBERED]))
         plan = replace(plan, start=start.restarted(), samples=tuple(samples[:1]))
-        if any(reading.field.datum.timed for reading in abrupt):  # somewhere within the step
+        if any(sampler.field.datum.timed for sampler in abrupt):  # somewhere within the step
             return replace(plan, restarts=True)
-        start, impulse = self._system.jumped(start, [start.t])  # a Function changes between steps
+        start, impulse = self._stepper.jumped(start, [start.t])  # a Function changes between steps
         return replace(plan, start=start, impulse=plan.impulse + impulse)
 
     def review(self, attempt: Attempt) -> Attempt:
         plan, state = attempt.plan, attempt.state
-        if not self._readings or len(state.times) == 1:
+        if not self._samplers or len(state.times) == 1:
             return attempt
         return replace(
             attempt,
@@ -97,12 +96,12 @@ class AbruptChanges(Controller):
         )
 
     def _read(self, t: float) -> Samples:
-        return tuple(reading(t) for reading in self._readings)
+        return tuple(sampler(t) for sampler in self._samplers)
 
     def _differ(self, first: Samples, second: Samples) -> bool:
         return bool(reduce(self._comm, not all(map(np.array_equal, first, second))))
 
-    def _is_abrupt(self, reading: Reading, times: Array, values: Samples) -> bool:
+    def _is_abrupt(self, sampler: DatumSampler, times: Array, values: Samples) -> bool:
         """Whether the slope has changed by most of itself: in sum, or where it is greatest.
 
         A kink that travels through the mesh does neither, since few points meet it in one step.
@@ -115,7 +114,7 @@ class AbruptChanges(Controller):
         now, before, turn, turn_before = reduce(
             self._comm, [v.max(initial=0) for v in moduli], MPI.MAX
         )
-        if turn * (times[0] - times[1]) <= _NOISE * reading.size(values[0]):
+        if turn * (times[0] - times[1]) <= _NOISE * sampler.size(values[0]):
             return False
         if abs(now - before) > _ABRUPT * max(now, before) and turn > _TURNING * turn_before:
             return True

@@ -6,10 +6,10 @@ import numpy as np
 
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.readings import Reading
+from pvi_dolfinx.stepping.samplers import DatumSampler
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, total
+from pvi_dolfinx.support.communicators import largest, total
 
 _LOOKS = 2000  # at a datum over the whole run, besides at its switches and pulses
 _LOOKS_BACK = 32
@@ -27,7 +27,11 @@ class SteadyState(Controller):
     """
 
     def __init__(
-        self, tolerance: float, timelines: dict[Reading, Timeline], end: float, not_before: float
+        self,
+        tolerance: float,
+        timelines: dict[DatumSampler, Timeline],
+        end: float,
+        not_before: float,
     ) -> None:
         self._tolerance = tolerance
         self._timelines = timelines
@@ -37,27 +41,27 @@ class SteadyState(Controller):
     def finished(self, state: State) -> bool:
         if len(state.times) == 1 or state.t < self._not_before:
             return False
-        comm, u = state.method.mesh.comm, state.values[0]
+        comm, u = state.space.layout.comm, state.values[0]
         change = largest(comm, u - state.values[1]) * self._end / state.dt
         if change > self._tolerance * largest(comm, u):
             return False
-        for reading, timeline in self._timelines.items():
-            if (later := self._next_change(reading, timeline, state.t)) is not None:
+        for sampler, timeline in self._timelines.items():
+            if (later := self._next_change(sampler, timeline, state.t)) is not None:
                 self._not_before = later  # which saves looking again until then
                 return False
         return True
 
-    def _next_change(self, reading: Reading, timeline: Timeline, now: float) -> float | None:
+    def _next_change(self, sampler: DatumSampler, timeline: Timeline, now: float) -> float | None:
         """A later time at which the datum differs; that it fades out from next to nothing is no
         difference."""
-        present = reading(now)
-        size = reading.size(present)
-        past = max(reading.size(reading(t)) for t in _scattered(now, _LOOKS_BACK))
+        present = sampler(now)
+        size = sampler.size(present)
+        past = max(sampler.size(sampler(t)) for t in _scattered(now, _LOOKS_BACK))
         allowed = self._tolerance * size + abs(present) * (size <= self._tolerance * past)
         marks = [_scattered(self._end, _LOOKS), timeline.switches[:, 1], timeline.pulses[:, 1]]
         times = np.unique(np.concatenate([*marks, timeline.switches.mean(axis=1), [self._end]]))
         for t in times[(times > now) & (times <= self._end)].tolist():
-            if total(reading.points.mesh.comm, (abs(reading(t) - present) > allowed).any()):
+            if total(sampler.points.mesh.comm, (abs(sampler(t) - present) > allowed).any()):
                 return t
         return None
 

@@ -26,7 +26,7 @@ _MOST_FACTOR = {1: 5.0, 2: 2.0}  # by order: BDF2 is stable for step ratios belo
 _WORTH_A_MATRIX = 1.3  # a smaller growth saves less than a new matrix costs
 _STRETCH = 1.05  # by which a step may exceed the proposal, to land on a level
 _AHEAD = 1e-3  # of the size that u will have: an error in less than that is of no account
-_SCOUTS = (0.0517, 0.0213)  # shares of the run; not round, as rates of reaction often are
+_TRIALS = (0.0517, 0.0213)  # shares of the run; not round, as rates of reaction often are
 
 
 class Verdict(NamedTuple):
@@ -66,26 +66,26 @@ class StepSize(Controller):
         pulses = [
             (start, peak) for line in timelines for start, peak, _ in line.pulses[:1].tolist()
         ]
-        fifths = [(end * (k - _SCOUTS[1]) / 5, end * k / 5) for k in range(1, 6)]
+        fifths = [(end * (k - _TRIALS[1]) / 5, end * k / 5) for k in range(1, 6)]
         self._windows = [w for w in pulses + fifths if w[0] < w[1]] if timelines else []
 
     def plan(self, plan: Plan) -> Plan:
         start = plan.start
-        if not start.proposal:
-            start = replace(start, proposal=_FIRST * self._end, scale=self._expected_size(start))
+        if not proposal_of(start):
+            start = proposing(start, _FIRST * self._end, scale=self._expected_size(start))
             plan = replace(plan, start=start)
         way = plan.t - start.t
-        if way <= _STRETCH * start.proposal:
+        if way <= _STRETCH * proposal_of(start):
             return plan
         # Two halves are better than a whole step and a sliver.
-        return plan.shortened(start.t + min(start.proposal, way / 2), shown=True)
+        return plan.shortened(start.t + min(proposal_of(start), way / 2), shown=True)
 
     def recover(self, attempt: Attempt) -> Attempt:
         start = attempt.plan.start
         dt = attempt.plan.t - start.t
         if self._is_shortest(dt):
             return attempt
-        return attempt.rejected(replace(start, proposal=self._clipped(_LEAST_FACTOR * dt)))
+        return attempt.rejected(proposing(start, self._clipped(_LEAST_FACTOR * dt)))
 
     def review(self, attempt: Attempt) -> Attempt:
         start, state = attempt.plan.start, attempt.state
@@ -94,17 +94,15 @@ class StepSize(Controller):
         exact_factor = max(error, 1e-10) ** (-1 / power)  # on dt, to just meet the tolerance
         factor = min(max(_SAFETY * exact_factor, _LEAST_FACTOR), _MOST_FACTOR[self._order])
         if error > 1 and not self._is_shortest(dt):
-            return attempt.rejected(replace(start, proposal=self._clipped(factor * dt)))
+            return attempt.rejected(proposing(start, self._clipped(factor * dt)))
         self._check_pace(start, state, exact_factor, power)
         if _SAFETY <= factor < _WORTH_A_MATRIX:
             factor = 1.0
-        return replace(
-            attempt, state=replace(state, proposal=self._clipped(factor * dt), scale=scale)
-        )
+        return replace(attempt, state=proposing(state, self._clipped(factor * dt), scale=scale))
 
     def _judged(self, attempt: Attempt) -> Verdict:
         start, state = attempt.plan.start, attempt.state
-        scale = max(start.scale, _norm(state, state.values[0]))
+        scale = max(scale_of(start), _norm(state, state.values[0]))
         degree = min(self._order, len(start.times) - 1)
         error = _local_error(start, state, degree) / (scale or 1.0) / self._tolerance
         return Verdict(error, degree + 1, scale)
@@ -131,21 +129,36 @@ class StepSize(Controller):
         singular. Without the later one, the far tail of a pulse would be followed to the tolerance.
         """
         left = self._end - start.t
-        early = self._scout(start, [(start.t, start.t + share * left) for share in _SCOUTS])
+        early = self._trial_sizes(start, [(start.t, start.t + share * left) for share in _TRIALS])
         size = _norm(start, start.values[0])
-        later = [] if size else self._scout(start, self._windows)
+        later = [] if size else self._trial_sizes(start, self._windows)
         return max(size, min(early, default=0.0), _AHEAD * max(later, default=0.0))
 
-    def _scout(self, start: State, windows: Sequence[tuple[float, float]]) -> list[float]:
+    def _trial_sizes(self, start: State, windows: Sequence[tuple[float, float]]) -> list[float]:
         """The size of u after one step over each window that allows it."""
         sizes = []
         for first, last in windows:
             with suppress(PviError):
                 moved = replace(start.restarted(), times=(first,))
-                scout = self._stepper.attempt(Plan(start=moved, t=last))
-                if not scout.failure:
-                    sizes.append(_norm(start, scout.state.values[0]))
+                trial = self._stepper.attempt(Plan(start=moved, t=last))
+                if not trial.failure:
+                    sizes.append(_norm(start, trial.state.values[0]))
         return sizes
+
+
+def proposal_of(state: State) -> float:
+    """Return the length that the control wants for the next step, or 0 if it has not begun."""
+    return float(state.recalled("step_size").get("proposal", 0.0))
+
+
+def scale_of(state: State) -> float:
+    """Return the norm of u against which the control measures errors."""
+    return float(state.recalled("step_size").get("scale", 0.0))
+
+
+def proposing(state: State, dt: float, **numbers: float) -> State:
+    """Return the state with the length that is wanted for the next step."""
+    return state.remembering("step_size", proposal=dt, **numbers)
 
 
 def _local_error(start: State, state: State, degree: int) -> float:
@@ -160,4 +173,4 @@ def _local_error(start: State, state: State, degree: int) -> float:
 
 def _norm(state: State, v: Array) -> float:
     """The L² norm with lumped mass."""
-    return math.sqrt(state.method.layout.dot(abs(state.method.weights) * v, v))
+    return math.sqrt(state.space.layout.dot(abs(state.space.weights) * v, v))

@@ -9,15 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from pvi_dolfinx.exceptions import PviWarning
-from pvi_dolfinx.models.gradient.model import System
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.readings import Reading
+from pvi_dolfinx.stepping.samplers import DatumSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME, Settings
-from pvi_dolfinx.stepping.stepper import Attempt, Plan
+from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest
+from pvi_dolfinx.support.communicators import largest
 
 _OWN_VALUE = 1e-6  # of a datum's size: far more than it changes smoothly from float to float
 _MOST_FLOATS = 64  # tried within a switch, for a bound that holds at one instant
@@ -26,35 +25,36 @@ _MOST_FLOATS = 64  # tried within a switch, for a bound that holds at one instan
 class Switches(Controller):
     """A switch is a pair of floats, just before and just after a jump.
 
-    Implicit Euler on given levels stays the paper's scheme, with data averaged between their
-    switches. It lands on a switch in two cases only: if a step would leap over a whole pulse of a
-    datum that is no load, and if a bound jumps while the terms that press on it change too.
+    Implicit Euler on given levels stays the paper's scheme, with loads averaged between their
+    switches. It lands on a switch only where that mean would be wrong: if a step would leap over
+    a whole pulse of another datum, if a bound jumps under a load that changes too, and if a load
+    is not averaged at all.
 
     Args:
-        system: The system.
+        stepper: The stepper.
         settings: The run's settings.
         timelines: For each datum that depends on t, what is known of it beforehand.
     """
 
     def __init__(
-        self, system: System, settings: Settings, timelines: dict[Reading, Timeline]
+        self, stepper: Stepper, settings: Settings, timelines: dict[DatumSampler, Timeline]
     ) -> None:
-        self._system = system
+        self._stepper = stepper
         self._controlled = settings.controls_steps
+        self._loads_change = any(sampler.role == "load" for sampler in timelines)
         self._always_lands = self._controlled or settings.order > 1
-        self._terms_change = any(reading.role in ("load", "coefficient") for reading in timelines)
         self._same = SAME_TIME * (settings.end or 0.0)
         self._known = {r: line.switches for r, line in timelines.items() if len(line.switches)}
         # A front in a formula does Euler's steps no harm, and to search for it would slow them.
         self._sought = [
-            reading
-            for reading, line in timelines.items()
+            sampler
+            for sampler, line in timelines.items()
             if not line.complete
-            and (self._always_lands or not isinstance(reading.field.datum, Formula))
+            and (self._lands_on(sampler) or not isinstance(sampler.field.datum, Formula))
         ]
-        for reading, switches in self._known.items():
-            if reading.role != "bound":
-                self._warn_of_instants(reading, switches)
+        for sampler, switches in self._known.items():
+            if sampler.role != "bound":
+                self._warn_of_instants(sampler, switches)
 
     def plan(self, plan: Plan) -> Plan:
         now, same = plan.start.t, self._same
@@ -65,11 +65,10 @@ class Switches(Controller):
         before, after = switches.T
         at_start = before <= now + same
         inside = ~at_start & (after < plan.t - same)
-        lands = self._always_lands or any(_holds_pulse(*item) for item in found.items())
-        if not lands and not (self._terms_change and any(r.role == "bound" for r in found)):
+        if not any(self._must_land(*item) for item in found.items()):
             return replace(plan, cuts=np.unique(after[inside]))
         if at_start.any():
-            start, impulse = self._system.jumped(plan.start, [after[at_start].max()])
+            start, impulse = self._stepper.jumped(plan.start, [after[at_start].max()])
             plan = replace(plan, start=start, impulse=plan.impulse + impulse)
         if inside.any():
             plan = plan.shortened(_roundest(*switches[inside][0]), shown=self._controlled)
@@ -83,50 +82,59 @@ class Switches(Controller):
         plan = attempt.plan
         if plan.data_time is None:
             return attempt
-        state, impulse = self._system.jumped(attempt.state, [*plan.instants, plan.t])
+        state, impulse = self._stepper.jumped(attempt.state, [*plan.instants, plan.t])
         return replace(attempt, state=state, plan=replace(plan, impulse=plan.impulse + impulse))
 
-    def _between(self, start: float, end: float) -> dict[Reading, Array]:
+    def _lands_on(self, sampler: DatumSampler) -> bool:
+        """Return True if steps land on every switch of this datum."""
+        return self._always_lands or sampler.role == "unaveraged load"
+
+    def _must_land(self, sampler: DatumSampler, switches: Array) -> bool:
+        """Return True if a step may not pass over these switches of a datum."""
+        is_pressed_bound = sampler.role == "bound" and self._loads_change
+        return self._lands_on(sampler) or is_pressed_bound or _holds_pulse(sampler, switches)
+
+    def _between(self, start: float, end: float) -> dict[DatumSampler, Array]:
         """The switches in a closed interval, of each datum that has any."""
         found = {
-            reading: np.reshape(reading.jumps(start, end), (-1, 2)) for reading in self._sought
+            sampler: np.reshape(sampler.jumps(start, end), (-1, 2)) for sampler in self._sought
         }
-        for reading, switches in self._known.items():
+        for sampler, switches in self._known.items():
             first = np.searchsorted(switches[:, 1], start - self._same)
             last = np.searchsorted(switches[:, 0], end + self._same, side="right")
             known = switches[first:last]
-            sought = found.get(reading, known[:0])
+            sought = found.get(sampler, known[:0])
             apart = (abs(sought[:, :1] - known[:, 0]) > self._same).all(axis=1)
-            found[reading] = np.concatenate([known, sought[apart]])
-        return {reading: switches for reading, switches in found.items() if len(switches)}
+            found[sampler] = np.concatenate([known, sought[apart]])
+        return {sampler: switches for sampler, switches in found.items() if len(switches)}
 
-    def _warn_of_instants(self, reading: Reading, switches: Array) -> None:
+    def _warn_of_instants(self, sampler: DatumSampler, switches: Array) -> None:
         """Only a bound can act in no time."""
         brief = switches[:-1][np.diff(switches[:, 0]) <= self._same]
-        instants = [*brief, *(row for row in switches[:_MOST_FLOATS] if _is_instant(reading, row))]
+        instants = [*brief, *(row for row in switches[:_MOST_FLOATS] if _is_instant(sampler, row))]
         if instants:
             warnings.warn(
-                f"{reading.field.name}: its value at the instant t = {instants[0][1]:g} is "
+                f"{sampler.field.name}: its value at the instant t = {instants[0][1]:g} is "
                 "ignored, as it has no time to act. Give it for an interval, or use an [[event]].",
                 PviWarning,
                 stacklevel=2,
             )
 
 
-def _holds_pulse(reading: Reading, switches: Array) -> bool:
+def _holds_pulse(sampler: DatumSampler, switches: Array) -> bool:
     """Whether a datum that is no load has a value that lasts only between these switches."""
-    return reading.role != "load" and (len(switches) > 1 or _is_instant(reading, switches[0]))
+    return sampler.role != "load" and (len(switches) > 1 or _is_instant(sampler, switches[0]))
 
 
-def _is_instant(reading: Reading, switch: Array) -> bool:
+def _is_instant(sampler: DatumSampler, switch: Array) -> bool:
     """Whether the datum has a value within the switch that is far from those on either side."""
     if switch[0] < 0:
         return False
-    sides = [reading(t) for t in switch]
+    sides = [sampler(t) for t in switch]
     for t in _floats_within(switch[None])[1:]:
-        during = reading(t)
-        distance = min(largest(reading.points.mesh.comm, during - side) for side in sides)
-        if distance > _OWN_VALUE * max(reading.size(values) for values in (during, *sides)):
+        during = sampler(t)
+        distance = min(largest(sampler.points.mesh.comm, during - side) for side in sides)
+        if distance > _OWN_VALUE * max(sampler.size(values) for values in (during, *sides)):
             return True
     return False
 

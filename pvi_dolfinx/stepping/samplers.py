@@ -10,11 +10,11 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
-from pvi_dolfinx.problem.data.datum import State
+from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.parallel import largest, reduce
+from pvi_dolfinx.support.communicators import largest, reduce
 
 _INFINITE = 1e150  # stands for no bound, so that differences stay numbers
 _NOISE = 1e-11  # of a datum's size: a smaller second difference is round-off
@@ -24,11 +24,11 @@ _AT_ONCE = 0.5  # of a step's change that a jump must make up, not to be a front
 _MOST_JUMPS = 16  # sought in one step
 _FIRST_INSTANT = 1e-30  # of the step: a jump before this is at t = 0, where floats never run out
 
-Role = Literal["load", "coefficient", "bound", "dirichlet"]
+Role = Literal["load", "unaveraged load", "coefficient", "bound", "dirichlet"]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class DatumSampler:
     """A datum, and points that stand for those where the scheme reads it.
 
     Attributes:
@@ -39,7 +39,7 @@ class Reading:
     field: Field
     points: Points
     role: Role
-    state: State | None = None
+    state: PointState | None = None
 
     def __call__(self, t: float) -> Array:
         """Its values by point and component, unchecked: the scheme may never read them there."""
