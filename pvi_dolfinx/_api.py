@@ -1,7 +1,6 @@
 """Where each public name is defined."""
 
 # ruff: noqa: F401
-from pvi_dolfinx.analysis import theory
 from pvi_dolfinx.analysis.answers import boundary_flux, flux, gradient, integrate
 from pvi_dolfinx.analysis.fronts import free_boundary
 from pvi_dolfinx.analysis.norms import errors
@@ -18,6 +17,7 @@ from pvi_dolfinx.problem.events import Event, PointSource
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.problem.obstacle import Boundary, ObstacleProblem
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
+from pvi_dolfinx.runs import theory
 from pvi_dolfinx.runs.march import march
 from pvi_dolfinx.runs.solve import Solution, solve
 from pvi_dolfinx.runs.solver import Solver

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy.typing as npt
 
-from pvi_dolfinx.analysis import theory
 from pvi_dolfinx.analysis.answers import integrate
 from pvi_dolfinx.analysis.norms import contact_error, errors
 from pvi_dolfinx.exceptions import PviWarning
@@ -25,6 +24,7 @@ from pvi_dolfinx.output.reports import provenance
 from pvi_dolfinx.output.reports.page import Section
 from pvi_dolfinx.output.reports.tables import Table
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
+from pvi_dolfinx.runs import theory
 from pvi_dolfinx.runs.settings import mesh_of, resolve
 from pvi_dolfinx.runs.solve import Solution, reported_estimate, solve
 from pvi_dolfinx.runs.studies.results import Row
