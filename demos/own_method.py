@@ -22,7 +22,7 @@ class P3(pvi.FiniteElement):
 
 # To change a reconstruction, override it. This one keeps P1's gradient, but takes Π_D u to be the
 # mean of u over each triangle. For a method that shares nothing with DOLFINx's elements, derive
-# from `pvi.GradientDiscretisation`, as `pvi_dolfinx/methods/hmm.py` does.
+# from `pvi.PolytopalMethod`, as docs/own-method.md shows.
 
 
 class CellMeanP1(pvi.P1):

@@ -9,6 +9,7 @@ from pvi_dolfinx.mesh.load import load_mesh, mesh_from_arrays
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.methods import HHO, HMM, P1, P2, CrouzeixRaviart, GradientDiscretisation, LumpedP1
 from pvi_dolfinx.methods.element import FiniteElement
+from pvi_dolfinx.methods.polytopal import PolytopalMethod
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.figures.pictures import plot
 from pvi_dolfinx.output.series import TimeSeries
@@ -23,3 +24,4 @@ from pvi_dolfinx.runs.solve import Solution, solve
 from pvi_dolfinx.runs.solver import Solver
 from pvi_dolfinx.runs.studies.study import Study, study
 from pvi_dolfinx.stepping.controllers.base import Controller
+from pvi_dolfinx.support.layout import Layout

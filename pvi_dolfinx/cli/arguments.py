@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _MESH = (
     "a file, or FAMILY:N: triangular, cartesian, hexagonal, kershaw, unstructured, voronoi, refined"
 )
-_METHOD = "p1, p1-lumped, cr, hmm, p2 or hho"
+_METHOD = "p1, p1-lumped, cr, hmm, p2, hho, or module:Class for your own"
 
 
 class _Parser(argparse.ArgumentParser):

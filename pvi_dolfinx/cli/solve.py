@@ -55,6 +55,11 @@ def run(args: Namespace) -> None:
             resume=args.resume,
             **march_options(args, problem.defaults),
         )
+        if args.method is None and ":" in str(settings.method):
+            raise InputError(
+                "method: a problem file may not import code. If you trust that module, pass "
+                f"--method {settings.method}."
+            )
         method = method_named(settings.method)
         if not settings.mesh:
             raise InputError('mesh: none is given. Add mesh = "hexagonal:40", or pass --mesh.')

@@ -184,6 +184,29 @@ class GradientDiscretisation(ABC):
         """How many unknowns there are on all ranks, those on the boundary included."""
         return self.layout.total
 
+    def stiffness_matrix(self, diffusion: object = 1.0, t: float = 0.0) -> sp.csr_array:
+        """Return ∫ Λ ∇_D e_j·∇_D e_i over this rank's cells, with no conditions. Collective.
+
+        Args:
+            diffusion: Λ, as any datum that does not depend on u.
+            t: The time at which to read it.
+        """
+        from pvi_dolfinx.methods.forms import stiffness  # The forms are built on this class.
+
+        field = Field("diffusion", diffusion, "tensor")
+        return stiffness(self.for_diffusion(field, None), field, t)
+
+    def mass_matrix(self, capacity: object = 1.0, t: float = 0.0) -> sp.csr_array:
+        """Return ∫ c Π_D e_j Π_D e_i over this rank's cells, with no conditions. Collective.
+
+        Args:
+            capacity: c, as any scalar datum that does not depend on u.
+            t: The time at which to read it.
+        """
+        from pvi_dolfinx.methods.forms import mass
+
+        return mass(self, Field("capacity", capacity), t)
+
     def prepare(self) -> None:
         """Make what steps need, so that reading a step needs no communication. Collective."""
         if not hasattr(self, "weights"):

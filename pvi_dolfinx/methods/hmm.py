@@ -10,23 +10,27 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.mesh.mesh import Mesh
-from pvi_dolfinx.mesh.points import Points, Quadrature, blocks, cone_quadrature, face_quadrature
+from pvi_dolfinx.mesh.points import (
+    Points,
+    Quadrature,
+    blocks,
+    cone_quadrature,
+    face_quadrature,
+    host_quadrature,
+    host_rule,
+)
 from pvi_dolfinx.mesh.polytopes import c_rows
 from pvi_dolfinx.methods.base import (
-    GradientDiscretisation,
     Nodes,
     add_transposed,
     gradient_kernels,
     rows,
 )
 from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, load, stiffness_form
+from pvi_dolfinx.methods.polytopal import PolytopalMethod, cones_holding
 from pvi_dolfinx.problem.data.field import Field
-from pvi_dolfinx.stack import dolfinx
-from pvi_dolfinx.support.arrays import Array, dot, first_uses, length
-from pvi_dolfinx.support.communicators import offsets
+from pvi_dolfinx.support.arrays import Array, dot, length
 from pvi_dolfinx.support.compiler import doubles, ints, longs
-from pvi_dolfinx.support.layout import Layout, number
 
 _OBLIQUE = 1e-8  # the sine of an angle that rounding errors do not explain
 _JUST_INSIDE = 1e-9  # of the way to x_K: where a formula that jumps at σ has the value of this side
@@ -41,7 +45,7 @@ class Fluxes(NamedTuple):
     values: Array
 
 
-class HMM(GradientDiscretisation):
+class HMM(PolytopalMethod):
     """An unknown in each cell, which the obstacle bounds, and one on each face."""
 
     name = "hmm"
@@ -49,27 +53,17 @@ class HMM(GradientDiscretisation):
 
     def __init__(self, mesh: object) -> None:
         super().__init__(mesh)
-        polytopes = self.mesh.polytopes
-        self.space = dolfinx.fem.functionspace(self.mesh.dolfinx, ("DG", 0))
-        self.layout, self._cells, self._faces, ghost_cells = number_cells_and_faces(self.mesh)
-        of_hosts = np.concatenate([self._cells[self.mesh.parents], ghost_cells])
-        self.shown = np.empty(len(of_hosts), dtype=np.int32)
-        self.shown[self.space.dofmap.list[:, 0]] = of_hosts
-        self.x = np.zeros((self.layout.size, self.mesh.dim))
-        self.x[self._cells] = polytopes.centres
-        self.x[self._faces] = polytopes.face_geometry.centres
-        self.bounded = np.ones(self.layout.size, dtype=bool)
-        self.bounded[self._faces] = False
+        self.bounded[self.skeleton_unknowns] = False
         self.eliminable = self.bounded
         self.prepare()
 
     def function(self, points: Points) -> sp.csr_array:
         """Π_D u = u_K on K."""
-        return rows(self._cells[points.cells, None], np.ones(len(points)), self.layout.size)
+        return rows(self.cell_unknowns[points.cells, None], np.ones(len(points)), self.layout.size)
 
     def trace(self, points: Points) -> sp.csr_array:
         """u_σ on σ."""
-        faces = self._faces[self.mesh.polytopes.cells.values[points.cones]]
+        faces = self.skeleton_unknowns[self.mesh.polytopes.cells.values[points.cones]]
         return rows(faces[:, None], np.ones(len(points)), self.layout.size)
 
     def value(self, points: Points) -> sp.csr_array:
@@ -78,7 +72,7 @@ class HMM(GradientDiscretisation):
         sides = polytopes.cells.positions(cells)
         offset = (points.x - polytopes.centres[cells])[sides.rows]
         slope = dot(self._cell_gradient(sides.values), offset)
-        columns = self._faces[polytopes.cells.values[sides.values]]
+        columns = self.skeleton_unknowns[polytopes.cells.values[sides.values]]
         shape = (len(points), self.layout.size)
         return self.function(points) + sp.csr_array((slope, columns, sides.offsets), shape=shape)
 
@@ -99,18 +93,14 @@ class HMM(GradientDiscretisation):
 
     def coefficient_value(self, points: Points) -> sp.csr_array:
         """Linear on each cone, from u_K at its apex to u_σ on its face."""
-        cones, heights = _cones_holding(points)
-        columns = np.column_stack(
-            [self._cells[points.cells], self._faces[self.mesh.polytopes.cells.values[cones]]]
-        )
+        cones, heights = cones_holding(points)
+        faces = self.mesh.polytopes.cells.values[cones]
+        columns = np.column_stack([self.cell_unknowns[points.cells], self.skeleton_unknowns[faces]])
         return rows(columns, np.column_stack([1 - heights, heights]), self.layout.size)
 
     def gradient(self, points: Points) -> sp.csr_array:
         """∇_D u = ∇_K u + (√d / d_{K,σ}) R_{K,σ}(u) n_{K,σ} on the cone D_{K,σ}."""
-        return self._gradient(points, self._faces, self.mesh.polytopes.cells.values)
-
-    def with_pieces(self, points: Points) -> Points:
-        return in_cones(points)
+        return self._gradient(points, self.skeleton_unknowns, self.mesh.polytopes.cells.values)
 
     def needs_cross_diffusion(self, points: Points, tensors: Array) -> Array:
         """On the cones whose normal is no eigenvector of Λ."""
@@ -139,7 +129,9 @@ class HMM(GradientDiscretisation):
 
         def jump(points: Points) -> sp.csr_array:
             normals = self.mesh.polytopes.cones.normals[points.cones]
-            columns = np.column_stack([self.trace(points).indices, self._cells[points.cells]])
+            columns = np.column_stack(
+                [self.trace(points).indices, self.cell_unknowns[points.cells]]
+            )
             return rows(
                 np.repeat(columns, self.mesh.dim, axis=0), normals[..., None] * [1, -1], size
             )
@@ -162,7 +154,7 @@ class HMM(GradientDiscretisation):
         sides = cells.positions(points.cells)
         arrays = (
             self._cell_gradient(sides.values)[..., None],
-            self._faces[cells.values[sides.values]],
+            self.skeleton_unknowns[cells.values[sides.values]],
         )
         shape = len(points) * self.mesh.dim, self.layout.size
         return sp.bsr_array((*arrays, sides.offsets), shape=shape).tocsr()
@@ -183,7 +175,7 @@ class HMM(GradientDiscretisation):
         gradient_kernels(d).hmm_gradients(
             len(points), *longs(points.cones), *ints(cells), *c_rows(p.cells),
             *doubles(p.face_geometry.measures, p.face_geometry.centres, p.measures, p.centres),
-            p.cones.normals, p.cones.distances, *ints(self._cells, faces, unknowns),
+            p.cones.normals, p.cones.distances, *ints(self.cell_unknowns, faces, unknowns),
             starts, columns, values,
         )  # fmt: skip
         width = max(self.layout.size, int(columns.max(initial=-1)) + 1)
@@ -192,13 +184,10 @@ class HMM(GradientDiscretisation):
     def quadrature(
         self, degree: int, *, function: bool = True, gradient: bool = True
     ) -> Iterator[Quadrature]:
-        return cone_quadrature(self.mesh, degree) if gradient else super().quadrature(degree)
-
-    def neighbourhood(self) -> tuple[Array, Array]:
-        cells = self.mesh.polytopes.cells
-        hosts = self.mesh.cone_hosts(np.arange(len(cells.values)))
-        unknowns = np.concatenate([self._cells[cells.rows], self._faces[cells.values]])
-        return unknowns, np.tile(hosts, 2)
+        """Π_D u alone is constant on whole cells, so it needs no cones."""
+        if gradient:
+            return super().quadrature(degree)
+        return host_quadrature(self.mesh, host_rule(self.mesh, degree))
 
     def interpolate(self, field: Field, t: float) -> Array:
         """Cell means. The faces carry no mass, so their values are only a first guess."""
@@ -227,50 +216,5 @@ class HMM(GradientDiscretisation):
                 tested, self._gradient(block.rule.firsts, own_faces, cones), flux.ravel()
             )
         measures = p.face_geometry.measures[p.cells.values]
-        unknowns = self._cells[p.cells.rows], self._faces[p.cells.values]
+        unknowns = self.cell_unknowns[p.cells.rows], self.skeleton_unknowns[p.cells.values]
         return Fluxes(*unknowns, measures, -tested[size:] / measures)
-
-
-def in_cones(points: Points) -> Points:
-    """Each point gets its host's cone, or else the cone whose face is nearest in proportion."""
-    if points.mesh.subdivided:
-        return replace(points, cones=points.mesh.part.cones_of(points.hosts))
-    return replace(points, cones=_cones_holding(points)[0])
-
-
-def _cones_holding(points: Points) -> tuple[Array, Array]:
-    """The cone of each point, and the share of the way from x_K to that cone's face."""
-    p = points.mesh.polytopes
-    sides = p.cells.positions(points.cells)
-    offsets = (points.x - p.centres[points.cells])[sides.rows]
-    heights = dot(offsets, p.cones.normals[sides.values]) / p.cones.distances[sides.values]
-    highest = np.lexsort((-heights, sides.rows))[sides.offsets[:-1]]
-    return sides.values[highest], heights[highest]
-
-
-def number_cells_and_faces(mesh: Mesh) -> tuple[Layout, Array, Array, Array]:
-    """One unknown for each cell and each face. Collective.
-
-    Each cell comes just after its new faces, so that neighbours are close in memory.
-
-    Returns:
-        The layout, and the unknowns of the cells, of the faces, and of DOLFINx's ghost cells,
-        which a Function of cell values needs too.
-    """
-    cells, part = mesh.polytopes.cells, mesh.part
-    ghost_cells = mesh.dolfinx.topology.index_map(mesh.dim).ghosts
-    cell_numbers = offsets(mesh.comm, len(cells))[mesh.comm.rank] + np.arange(len(cells))
-    face_count, own_count = len(part.face_keys), len(part.face_keys) + len(cells)
-
-    # These list the faces, the cells, and the ghost cells. Faces have odd keys and cells even.
-    keys = np.concatenate([2 * part.face_keys + 1, 2 * cell_numbers, 2 * ghost_cells])
-    beside_cut = cells.sum(part.cut[cells.values].astype(np.int32)) > 0
-    shared = np.concatenate([part.cut, beside_cut, np.ones(len(ghost_cells), dtype=bool)])
-    first_cells = cells.rows[first_uses(cells.values)]
-    turns = np.concatenate([first_cells, np.arange(len(cells) + len(ghost_cells))])
-
-    order = np.argsort(turns, kind="stable")
-    layout, places = number(mesh.comm, keys[order], shared[order], foreign=order >= own_count)
-    unknowns = np.empty_like(places)
-    unknowns[order] = places
-    return layout, unknowns[face_count:own_count], unknowns[:face_count], unknowns[own_count:]

@@ -1,16 +1,22 @@
-"""Methods as a user wrote them from the docs of release 0.1.0, and the values that it gave."""
+"""Methods from outside the package, some with the values that release 0.1.0 gave for them."""
 
 import dataclasses
+import json
+import re
+import sys
 
 import meshio
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from shared import ROOT, SQUARE
+from vertex_method import VertexGradient
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.cli import main
+from pvi_dolfinx.methods import METHODS
+from pvi_dolfinx.parallel import Layout
 from pvi_dolfinx.stack import dolfinx
-from pvi_dolfinx.support.layout import Layout
 
 
 class Quadratic(pvi.FiniteElement):
@@ -217,3 +223,84 @@ def test_a_class_named_p2_resumes_what_the_release_wrote(comm):
     assert solution.reaction == pytest.approx(13.2780605, rel=1e-7)
     with pytest.raises(pvi.InputError, match=r"another method named p2.*the class that wrote it"):
         pvi.solve(problem, pvi.P2(mesh), steps=4, resume=file)
+
+
+def test_layout_keeps_its_released_name():
+    assert Layout is pvi.Layout
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_method_on_cells_and_vertices_is_p1_on_the_cones(comm, folder):
+    mesh = pvi.load_mesh("voronoi:5", SQUARE)
+    options = {"steps": 3, "output": folder / "u.vtu", "checkpoint": folder / "saved"}
+    theirs = pvi.solve(IN_TIME, VertexGradient(mesh), **options)
+    assert results(theirs) == pytest.approx(results(pvi.solve(IN_TIME, pvi.P1(mesh), steps=3)))
+
+
+@pytest.fixture
+def working_directory(folder, monkeypatch, comm):
+    """A folder with the guide's example as volumes.py, and with a module that fails."""
+    if comm.rank == 0:
+        example = re.search(r"```python\n(.*?)```", (ROOT / "docs/own-method.md").read_text(), re.S)
+        (folder / "volumes.py").write_text(example[1])
+        (folder / "broken.py").write_text("x = 1\ny = x / 0\n")
+    comm.barrier()
+    monkeypatch.chdir(folder)
+    yield folder
+    sys.modules.pop("volumes", None)
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_example_of_the_guide_converges_in_a_study(comm, working_directory):
+    exact = "sin(2*x + y)"
+    problem = pvi.ObstacleProblem(source=f"5*{exact}", dirichlet=exact, exact=exact, obstacle=-2)
+    rows = pvi.study(problem, ["cartesian:6", "cartesian:12"], "volumes:TwoPoint").rows
+    assert rows[1]["method"] == "two-point"
+    assert rows[0]["l2_centres"] / rows[1]["l2_centres"] > 3.5
+
+
+def test_the_commands_import_a_method(working_directory, capsys):
+    """Two-point fluxes are exact for a linear solution."""
+    (working_directory / "slope.toml").write_text('dirichlet = "x + y"\nmesh = "cartesian:3"')
+    assert main(["solve", "slope.toml", "--method", "volumes:TwoPoint", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["method"], result["integral"]) == ("two-point", pytest.approx(1))
+    meshes = ["--mesh", "cartesian:8", "cartesian:16"]
+    assert main(["study", "ball", *meshes, "--method", "hmm", "volumes.py:TwoPoint"]) == 0
+    assert "two-point" in capsys.readouterr().out
+
+
+def test_a_problem_file_imports_nothing(working_directory, capsys):
+    (working_directory / "a.toml").write_text('mesh = "cartesian:2"\nmethod = "volumes:TwoPoint"')
+    assert main(["solve", "a.toml"]) == 2
+    assert "pass --method volumes:TwoPoint" in capsys.readouterr().err
+    assert main(["study", "a.toml"]) == 0
+    assert "volumes" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("absent:A", "No module named 'absent'"),
+        ("volumes:A", "has no attribute 'A'"),
+        ("volumes:np", "no method"),
+        ("broken:A", r"ZeroDivisionError at .*broken.py:2"),
+        ("pvi_dolfinx:PolytopalMethod", "lacks function, gradient, name"),
+        (":", "cannot be imported"),
+    ],
+)
+def test_a_name_that_is_no_method_is_refused(name, message, working_directory):
+    with pytest.raises(pvi.InputError, match=f"method {name}: .*{message}"):
+        pvi.study("ball", ["cartesian:2"], name)
+
+
+@pytest.mark.ranks(1, 2)
+def test_matrices_integrate_what_a_method_holds_exactly(comm):
+    """On (−1, 1)², u = x + 2y has Λ∇u·∇u = 18 for this Λ, and ∫ (2 + x) = 8."""
+    mesh = pvi.load_mesh("hexagonal:3", SQUARE)
+    for method in (*METHODS.values(), VertexGradient):
+        D = method(mesh)
+        u, one = D.from_values_at_nodes(D.x @ [1, 2]), D.constant_function()
+        stiffness, mass = D.stiffness_matrix([[2, 1], [1, "1+t"]], t=2), D.mass_matrix("2 + x")
+        assert D.layout.dot(u, D.layout.combine(stiffness @ u)) == pytest.approx(72)
+        assert D.layout.dot(one, D.layout.combine(mass @ one)) == pytest.approx(8)

@@ -20,7 +20,7 @@ from pvi_dolfinx.mesh.points import (
     host_rule,
 )
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes
-from pvi_dolfinx.methods.hmm import number_cells_and_faces
+from pvi_dolfinx.methods.polytopal import number_unknowns
 from pvi_dolfinx.problem.data.field import NO_BOUND, Field
 from pvi_dolfinx.support.arrays import Array, blockwise, dot, first_uses, inverse
 from pvi_dolfinx.support.communicators import largest, offsets, total
@@ -33,8 +33,8 @@ _ENTRIES = 1 << 21  # of the gradient on one block of a quadrature, which bounds
 
 
 def number_nodes(mesh: Mesh) -> tuple[Layout, Array, Array, Array]:
-    """`number_cells_and_faces`, with a row of d consecutive unknowns for each face. Collective."""
-    single, cells, faces, ghost_cells = number_cells_and_faces(mesh)
+    """`number_unknowns`, with a row of d consecutive unknowns for each face. Collective."""
+    single, cells, faces, ghost_cells = number_unknowns(mesh)
     sizes = np.ones(single.size, dtype=np.int64)
     sizes[faces] = mesh.dim
     firsts = np.cumsum(sizes) - sizes

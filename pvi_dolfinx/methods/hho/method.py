@@ -17,7 +17,7 @@ from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, rows
 from pvi_dolfinx.methods.hho.cells import CellTables, outer
 from pvi_dolfinx.methods.hho.faces import FaceNodes, Projection, cone_blocks, number_nodes
-from pvi_dolfinx.methods.hmm import in_cones
+from pvi_dolfinx.methods.polytopal import in_cones
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, length

@@ -63,7 +63,7 @@ def study(
             grading, cracks and facet_tags. For a sweep it may be a function that makes the problem
             from the parameter, given by keyword.
         meshes: Anything that `load_mesh` takes, from coarse to fine.
-        methods: Names or classes.
+        methods: Classes, or names such as "hmm" and "module:Class".
         steps: The number of steps, or a list of them to refine time alone.
         adapt: Tolerances, for each of which every method also runs adaptively from the first mesh;
             by default, the file's. A single mesh then gets no uniform run.
@@ -80,7 +80,7 @@ def study(
     """
     meshes = list(meshes) if isinstance(meshes, list | tuple) else [meshes]
     named = [methods] if isinstance(methods, str | type) else methods
-    classes = [method if isinstance(method, type) else method_named(method) for method in named]
+    classes = [each if isinstance(each, type) else method_named(each, comm) for each in named]
     counts = list(steps) if isinstance(steps, Sequence) else [steps]
     if not meshes or not classes or not counts or min(len(meshes), len(counts)) > 1:
         raise InputError("a study takes methods with meshes, or with steps on one mesh. Vary one.")
