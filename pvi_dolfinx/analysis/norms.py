@@ -128,8 +128,9 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
     }
 
 
-def contact_error(step: GradientStep, reference: GradientStep | None = None) -> float:
+def contact_error(step: Step, reference: Step | None = None) -> float:
     """The measure of the symmetric difference from the exact contact set, or a finer run's."""
+    step = gradient_step(step, "errors")
     D = step.method
     fields = step.problem.fields
     t = step.t

@@ -17,6 +17,7 @@ from pvi_dolfinx.cli.arguments import by_name, march_options
 from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.methods import GradientDiscretisation, method_named
+from pvi_dolfinx.models.gradient.step import gradient_step
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.figures.pictures import STILLS, FreeBoundaryPlot, plot
 from pvi_dolfinx.output.paths import writable
@@ -155,11 +156,12 @@ def _derivatives(solution: Solution, points: npt.ArrayLike | None, higher: bool)
     """Gradients at the probes; with `higher`, Hessians and u_t too."""
     if points is None:
         return {"probe_gradients": []}
-    probes = Probes(solution, points)
-    result = {"probe_gradients": probes.derivatives(solution, 1).tolist()}
+    step = gradient_step(solution, "probe")
+    probes = Probes(step, points)
+    result = {"probe_gradients": probes.derivatives(step, 1).tolist()}
     if higher:
-        result["probe_hessians"] = probes.derivatives(solution, 2).tolist()
-        rates = probes.time_derivative(solution).tolist()
+        result["probe_hessians"] = probes.derivatives(step, 2).tolist()
+        rates = probes.time_derivative(step).tolist()
         result["probe_u_t"] = [None if math.isnan(rate) else rate for rate in rates]
     return result
 

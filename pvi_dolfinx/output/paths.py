@@ -10,7 +10,6 @@ from pathlib import Path
 from pvi_dolfinx.exceptions import InputError, naming, unknown
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
-from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.claims import claim
 from pvi_dolfinx.output.writing import draft_of, writing
@@ -49,7 +48,7 @@ def piece_folder(pvd: Path) -> Path:
     return pvd.parent / percent_encoded(pvd.stem, NOT_IN_XML)
 
 
-def input_files(subject: GradientStep | Mesh) -> list[Path]:
+def input_files(subject: Step | Mesh) -> list[Path]:
     """Return the files that a mesh was read from, or a step's problem and mesh."""
     if isinstance(subject, Step):
         return [*subject.problem.input_files, *input_files(subject.method.mesh)]

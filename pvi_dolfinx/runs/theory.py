@@ -26,7 +26,7 @@ from pvi_dolfinx.methods import forms
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.models.gradient.equation import method_for
 from pvi_dolfinx.models.gradient.model import GradientModel
-from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.driver import check_arguments
@@ -153,7 +153,8 @@ def theorem_norms(
     """
     D = _as_solved(problem, D)
     worst = squares = interpolation = 0.0
-    for step in march(problem, D, **options):
+    for each in march(problem, D, **options):
+        step = gradient_step(each, "theorem_norms")
         exact = exact_field(step)
         u = step.values
         gradient = exact.gradient(D.mesh.dim)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
-from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
 from pvi_dolfinx.models.step import Step, check_step
 from pvi_dolfinx.output.figures import charts, drawing, front_chart, scene
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
@@ -31,11 +30,7 @@ _LONGEST_FRAME_MS = 400
 
 
 def plot(
-    subject: GradientStep
-    | Mesh
-    | Iterator[GradientStep]
-    | list[GradientStep]
-    | tuple[GradientStep, ...],
+    subject: Step | Mesh | Iterator[Step] | list[Step] | tuple[Step, ...],
     path: PathLike | None = None,
     *,
     history: bool = False,
@@ -69,15 +64,15 @@ def plot(
 class Sample[T]:
     """What `take` makes of evenly spaced steps of a run of unknown length, and of its last."""
 
-    def __init__(self, take: Callable[[GradientStep], T], most: int) -> None:
+    def __init__(self, take: Callable[[Step], T], most: int) -> None:
         self._take = take
         self._most = most
         self._taken: list[T] = []
         self._count = 0
         self._stride = 1
-        self._skipped: GradientStep | None = None
+        self._skipped: Step | None = None
 
-    def add(self, step: GradientStep) -> None:
+    def add(self, step: Step) -> None:
         self._skipped = step if self._count % self._stride else None
         if self._skipped is None:
             self._taken.append(self._take(step))
@@ -99,7 +94,7 @@ class FreeBoundaryPlot:
         self._last: scene.Scene | None = None
         self._moments = Sample(self._moment, _MOST_MOMENTS if mesh.dim == 1 else _MOST_FRAMES)
 
-    def add(self, step: GradientStep) -> None:
+    def add(self, step: Step) -> None:
         self.is_empty = False
         self._moments.add(step)
 
@@ -111,7 +106,7 @@ class FreeBoundaryPlot:
             lambda: front_chart.draw(list(map(_on_root, moments)), _on_root(self._last)),
         )
 
-    def _moment(self, step: GradientStep) -> front_chart.Moment | None:
+    def _moment(self, step: Step) -> front_chart.Moment | None:
         self._last = scene.of_step(step)
         return None if self._last is None else front_chart.Moment.of(self._last, step.t)
 
@@ -124,7 +119,7 @@ class Animation:
         self.comm = comm
         self._scenes = Sample(scene.of_step, _MOST_FRAMES)
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Step) -> None:
         self._scenes.add(step)
 
     def close(self) -> None:
@@ -169,12 +164,11 @@ def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
     file = _checked(first, path)
     picture = FreeBoundaryPlot(first.method.mesh)
     for step in chain([first], rest):
-        step = gradient_step(step, "_plot_steps")
-        picture.add(step)
+        picture.add(check_step(step))
     return picture.draw(file)
 
 
-def _checked(subject: GradientStep | Mesh, path: PathLike | None) -> Path | None:
+def _checked(subject: Step | Mesh, path: PathLike | None) -> Path | None:
     if path is None:
         return None
     mesh = subject if isinstance(subject, Mesh) else subject.method.mesh

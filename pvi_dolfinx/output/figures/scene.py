@@ -10,7 +10,8 @@ from pvi_dolfinx.analysis.fronts import contact_edge, free_boundary
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import cone_pieces
 from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
-from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.models.gradient.step import gradient_step
+from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.writers.quadratic import halved_corners, without_noise
 from pvi_dolfinx.support.arrays import Array, length
 
@@ -67,8 +68,9 @@ def sides(contact: Array, upper_contact: Array) -> Array:
     return (contact > 0.5) * np.where(upper_contact > contact / 2, -1, 1)
 
 
-def of_step(step: GradientStep) -> Scene | None:
+def of_step(step: Step) -> Scene | None:
     """The scene on rank 0, and None elsewhere. Collective."""
+    step = gradient_step(step, "plot")
     D = step.method
     mesh = D.mesh
     if D.output_degree == 2:

@@ -175,7 +175,7 @@ class Runner:
         if "exact" in self.problem.fields:
             return errors(solution) | {"contact": contact_error(solution)}
         if len(self.counts) > 1:
-            D = solution.method
+            D: GradientDiscretisation = solution.method
             more = self._options(level._replace(steps=_MORE_STEPS * max(self.counts)))
             fine = self._solved(type(D), lambda: D, more)
             return errors(solution, fine) | {"contact": contact_error(solution, fine)}
