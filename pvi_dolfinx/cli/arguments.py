@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from pvi_dolfinx import __version__
 from pvi_dolfinx.cli.terminal import leading
 from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.support.options import options_in
 
 if TYPE_CHECKING:
     from _typeshed import SupportsWrite
@@ -28,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The command and its flags. A fault raises InputError."""
+    """Return the command and its flags. Raise InputError if they do not parse."""
     parser = _Parser(prog="pvi", description="Parabolic obstacle problems with FEniCSx.")
     parser.add_argument("--version", action="version", version=f"pvi_dolfinx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -73,7 +74,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--mesh", help=_MESH)
     add("--method", help=f"{_METHOD} (default: hmm)")
-    _run_options(parser, steps=None)
+    _shared_flags(parser, steps=None)
     add("--steady-tolerance", type=float, metavar="TOL", help="stop at a steady state")
     add(
         "--adapt", type=float, metavar="TOL", help="choose meshes and steps for this relative error"
@@ -106,7 +107,7 @@ def _study(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--mesh", nargs="+", action="extend", help=f"from coarse to fine; each {_MESH}")
     add("--method", nargs="+", action="extend", metavar="NAME", help=f"{_METHOD} (default: p1 hmm)")
-    _run_options(parser, steps="+")
+    _shared_flags(parser, steps="+")
     add(
         "--sweep",
         action="append",
@@ -120,11 +121,12 @@ def _study(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="write tables, plots and report.html there")
 
 
-def _run_options(parser: argparse.ArgumentParser, steps: str | None) -> None:
+def _shared_flags(parser: argparse.ArgumentParser, steps: str | None) -> None:
+    """Add the flags that both `solve` and `study` have. `steps` is the `nargs` of --steps."""
     add = parser.add_argument
     pace = parser.add_mutually_exclusive_group().add_argument
     add("problem", metavar="PROBLEM", help="a TOML file, or oscillating-circle, tent or ball")
-    add("--fit", action="store_true", help="map a mesh file onto the problem's box")
+    add("--fit", action="store_true", default=None, help="map a mesh file onto the problem's box")
     pace("--steps", type=int, nargs=steps, metavar="N", help="the number of equal steps")
     pace("--dt", metavar="FORMULA_IN_h", help='the longest step, such as "h^2"')
     pace("--tolerance", type=float, metavar="TOL", help="choose steps for this local error")
@@ -136,7 +138,14 @@ def _run_options(parser: argparse.ArgumentParser, steps: str | None) -> None:
         metavar="NAME=VALUE",
         help="a new number or formula for a name in [define] (repeatable)",
     )
-    add("--probe", action="append", type=_numbers, metavar="X[,Y[,Z]]", help="report u there")
+    add(
+        "--probe",
+        action="append",
+        dest="probes",
+        type=_numbers,
+        metavar="X[,Y[,Z]]",
+        help="report u there",
+    )
     add(
         "--integrate",
         action="append",
@@ -166,22 +175,9 @@ def _run_options(parser: argparse.ArgumentParser, steps: str | None) -> None:
     add("--json", action="store_true", help="print the result as JSON")
 
 
-def march_options(args: argparse.Namespace, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """What `_run_options` asks of `march`, with PETSc options laid over the problem file's."""
-    keys = (
-        "steps",
-        "dt",
-        "tolerance",
-        "advection",
-        "solver",
-        "predictor",
-        "estimate",
-        "adapt",
-        "max_cells",
-        "time_scheme",
-        "time_points",
-    )
-    options = {key: getattr(args, key) for key in keys}
+def run_options(args: argparse.Namespace, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that the flags set, with PETSc options added to the problem file's."""
+    options = options_in(vars(args))
     if args.petsc:
         given = {name: value or None for name, _, value in (o.partition("=") for o in args.petsc)}
         options["petsc_options"] = {**defaults.get("petsc_options", {}), **given}
@@ -189,7 +185,7 @@ def march_options(args: argparse.Namespace, defaults: Mapping[str, Any]) -> dict
 
 
 def by_name[T](flag: str, assignments: Sequence[tuple[str, T]]) -> dict[str, T]:
-    """The values of a repeatable flag NAME=VALUE."""
+    """Return the values of a repeatable NAME=VALUE flag by name, refusing a repeated name."""
     result: dict[str, T] = {}
     for name, value in assignments:
         if name in result:

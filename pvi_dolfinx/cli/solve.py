@@ -13,7 +13,7 @@ import numpy.typing as npt
 from pvi_dolfinx.analysis.answers import integrand, integrate
 from pvi_dolfinx.analysis.norms import errors
 from pvi_dolfinx.analysis.probes import Probes
-from pvi_dolfinx.cli.arguments import by_name, march_options
+from pvi_dolfinx.cli.arguments import by_name, run_options
 from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.methods import GradientDiscretisation, method_named
@@ -41,21 +41,8 @@ def run(args: Namespace) -> None:
         flag: writable(MPI.COMM_WORLD, name, STILLS) for flag, name in in_time.items() if name
     }
     with naming(args.problem):
-        settings = resolve(
-            problem,
-            mesh=args.mesh,
-            fit=args.fit or None,
-            method=args.method,
-            output=[*map(Path, args.output), *(p for p in pictures if p not in stills)],
-            output_every=args.output_every,
-            output_times=args.output_times,
-            steady_tolerance=args.steady_tolerance,
-            probes=args.probe,
-            checkpoint=args.checkpoint,
-            checkpoint_every=args.checkpoint_every,
-            resume=args.resume,
-            **march_options(args, problem.defaults),
-        )
+        output = [*map(Path, args.output), *(p for p in pictures if p not in stills)]
+        settings = resolve(problem, **run_options(args, problem.defaults) | {"output": output})
         method = method_named(settings.method)
         if not settings.mesh:
             raise InputError('mesh: none is given. Add mesh = "hexagonal:40", or pass --mesh.')

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from pvi_dolfinx.cli.arguments import by_name, march_options
+from pvi_dolfinx.cli.arguments import by_name, run_options
 from pvi_dolfinx.cli.terminal import note, show
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.problem.files import load_problem
@@ -12,7 +12,7 @@ from pvi_dolfinx.runs.studies.study import study
 
 
 def run(args: Namespace) -> int:
-    """Run the study and print its table. Returns the exit status. Collective."""
+    """Run the study, print its table, and return the exit status. Collective."""
     define = by_name("--set", args.set)
     sweep = by_name("--sweep", args.sweep)
     for name in define.keys() & sweep.keys():
@@ -30,19 +30,19 @@ def run(args: Namespace) -> int:
         adapted = f", adapted to {row['adapt']:g}" if "adapt" in row else ""
         note(f"{row['method']} on {row['mesh']}{adapted}: {outcome}")
 
+    options = run_options(args, problem.defaults)
     result = study(
         variant if sweep else problem,
-        args.mesh or [problem.defaults["mesh"]],
-        args.method or ("p1", "hmm"),
-        fit=args.fit,
+        options.pop("mesh") or [problem.defaults["mesh"]],
+        options.pop("method") or ("p1", "hmm"),
+        fit=bool(options.pop("fit")),
         sweep=sweep or None,
-        probes=args.probe,
         integrals=args.integrate,
         indicators=args.indicators,
         out=args.out,
         title=f"{'Sweep' if sweep else 'Convergence study'} of {args.problem}",
         callback=report,
-        **march_options(args, problem.defaults),
+        **options,
     )
     show(result.json() if args.json else str(result))
     return max((2 if isinstance(error, InputError) else 1 for error in result.failures), default=0)

@@ -21,42 +21,29 @@ from pvi_dolfinx.problem.names import namespace, read_table
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.communicators import on_root
+from pvi_dolfinx.support.options import FILE_OPTIONS, RULES
 from pvi_dolfinx.support.text import decode, files_read, read_bytes
 
 FORMAT = 1
 MAX_BYTES = 1 << 20
-SETTINGS = (
-    *("mesh", "fit", "method", "solver", "steps", "dt", "times", "time_scheme", "time_points"),
-    *("tolerance", "steady_tolerance", "output_times", "probes", "petsc_options"),
-    *("predictor", "estimate", "advection", "grading", "cracks", "facet_tags"),
-    *("adapt", "max_cells"),
-)
 _DATA = [
     f.name
     for f in dataclasses.fields(ObstacleProblem)
-    if f.init and f.name not in ("defaults", "input_files", "terms", *SETTINGS)
+    if f.init and f.name not in ("defaults", "input_files", "terms", *FILE_OPTIONS)
 ]
 _LISTS = {
     "boundary": (),
     "point_source": ("at",),
     "event": ("times",),
 }  # with their keys of numbers
-# Format 1 began without these keys, so a file may have them in [define] and not use them.
-_LATER_KEYS = (
-    *("capacity", "coordinates", "divergence_form", "periodic", "point_source", "event", "tables"),
-    *("fields", "predictor", "estimate", "advection", "grading", "cracks", "facet_tags"),
-    *("adapt", "max_cells"),
-)
-_NUMBERS = (
-    "box",
-    "final_time",
-    "steps",
-    "times",
-    "tolerance",
-    "steady_tolerance",
-    "output_times",
-    "probes",
-)
+# The keys that format 1 began with. A file may have any later key as an unused name in [define].
+_FIRST_KEYS = {
+    "obstacle", "upper_obstacle", "obstacle_where", "upper_obstacle_where", "source", "initial",
+    "diffusion", "reaction", "velocity", "dirichlet", "boundary", "final_time", "exact", "box",
+    "define", "mesh", "fit", "method", "solver", "steps", "dt", "times", "time_scheme",
+    "time_points", "tolerance", "steady_tolerance", "output_times", "probes", "petsc_options",
+}  # fmt: skip
+_NUMBERS = ("box", "final_time", *(key for key, rule in RULES.items() if rule.has_formulas))
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u00a0": " "})
 _PATH_LINE = re.compile(
     r"""(\s*(?:mesh|facet_tags|(?:[\w.]+|\w+\s*=\s*\{.*?\bfile)"""
@@ -114,7 +101,7 @@ def load_problem(
             table["facet_tags"] = comm.bcast(
                 on_root(comm, lambda: _beside("facet_tags", table["facet_tags"], path.parent))
             )
-        defaults = {key: table.pop(key) for key in SETTINGS if key in table}
+        defaults = {key: table.pop(key) for key in FILE_OPTIONS if key in table}
         return ObstacleProblem(**table, defaults=defaults)
 
 
@@ -150,8 +137,8 @@ def _table(text: str) -> dict[str, Any]:
     if version != FORMAT:
         raise InputError(f"format: {version!r} is not {FORMAT}. Use a newer pvi_dolfinx.")
     for key in table:
-        if key not in (*_DATA, *SETTINGS):
-            raise unknown("key", key, [*_DATA, *SETTINGS])
+        if key not in (*_DATA, *FILE_OPTIONS):
+            raise unknown("key", key, [*_DATA, *FILE_OPTIONS])
     for key, kind, example in (("fit", bool, "true or false"), ("petsc_options", dict, "a table")):
         if not isinstance(table.get(key, kind()), kind):
             raise InputError(f"{key}: {table[key]!r:.60} will not do. Give {example}.")
@@ -160,9 +147,9 @@ def _table(text: str) -> dict[str, Any]:
         table[key] = [_lower_keys(entry) if isinstance(entry, dict) else entry for entry in entries]
     definitions = table.get("define", {})
     if isinstance(definitions, dict):
-        for key in (definitions.keys() & {*_DATA, *SETTINGS}) - _used(table):
+        for key in (definitions.keys() & {*_DATA, *FILE_OPTIONS}) - _used(table):
             message = f"define.{key}: this key has no effect below [define]. Move it above."
-            if key not in _LATER_KEYS:
+            if key in _FIRST_KEYS:
                 raise InputError(message)
             warnings.warn(message, PviWarning, stacklevel=3)
         if all(key.isupper() for key in raw):  # in a file of capitals, T is the time

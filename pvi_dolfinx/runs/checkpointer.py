@@ -15,8 +15,8 @@ from pvi_dolfinx.output import checkpoint
 from pvi_dolfinx.output.history import History
 from pvi_dolfinx.output.paths import PathLike, writable
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.stepping.settings import MAX_STEPS
 from pvi_dolfinx.support.communicators import reduce
+from pvi_dolfinx.support.options import MAX_STEPS
 from pvi_dolfinx.support.signals import Handler, exit_on, exit_status, handling, interruption_behind
 
 _STOPS = (signal.SIGTERM, signal.SIGINT)

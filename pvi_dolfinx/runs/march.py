@@ -16,6 +16,7 @@ from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.controllers.step_size import proposal_of, proposing
 from pvi_dolfinx.stepping.loop import advance, loop
 from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.support.options import PYTHON_OPTIONS, options_in
 
 
 def march(
@@ -76,27 +77,9 @@ def march(
     Returns:
         A generator of steps. Its attribute `solver` is the PETSc SNES.
     """
+    options = options_in(locals(), PYTHON_OPTIONS)
     check_arguments(problem, method)
-    settings = resolve(
-        problem,
-        steps=steps,
-        dt=dt,
-        times=times,
-        tolerance=tolerance,
-        output_times=output_times,
-        steady_tolerance=steady_tolerance,
-        time_scheme=time_scheme,
-        time_points=time_points,
-        advection=advection,
-        solver=solver,
-        predictor=predictor,
-        estimate=estimate,
-        adapt=adapt,
-        max_cells=max_cells,
-        controllers=controllers,
-        petsc_options=petsc_options,
-        petsc_options_prefix=petsc_options_prefix,
-    )
+    settings = resolve(problem, **options)
     driver = Driver(problem, method, settings, start)
     return Run(driver, start, include_initial, closes=True)
 

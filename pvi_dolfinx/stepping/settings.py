@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from pvi_dolfinx.exceptions import InputError, naming, positive
 from pvi_dolfinx.problem.formulas.expression import Node
 from pvi_dolfinx.problem.formulas.parser import parse
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.options import MAX_STEPS, ORDERS, Options
 
-ORDERS = {"euler": 1, "bdf2": 2}
-MAX_STEPS = 10**8  # whose levels take 800 MB
 SAME_TIME = 1e-12  # times closer than this share of the final time are one level
 NEAR_TIME = 1e-9  # likewise for an output time, which was typed with fewer digits than a level has
 _MOST_CELLS = {1: 10**6, 2: 10**6, 3: 300_000}  # of an adaptive mesh: they take a few GB
@@ -23,7 +21,7 @@ PACES = ("steps", "dt", "times", "tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Options):
     """The options of `march` and `solve`, checked. `runs.settings.resolve` makes them.
 
     Attributes:
@@ -33,35 +31,6 @@ class Settings:
 
     end: float | None
     event_times: tuple[float, ...] = ()
-    mesh: str | None = None
-    fit: bool = False
-    grading: Mapping[str, Any] | None = None
-    cracks: Any = False
-    facet_tags: str | None = None
-    method: str = "hmm"
-    advection: str = "auto"
-    steps: int | None = None
-    dt: float | str | None = None
-    times: Sequence[float] | None = None
-    tolerance: float | None = None
-    time_scheme: str = "euler"
-    time_points: int = 2
-    steady_tolerance: float | None = None
-    solver: str = "snes"
-    predictor: bool | None = None
-    estimate: bool = False
-    adapt: float | None = None
-    max_cells: int | None = None
-    controllers: Sequence[Any] = ()
-    petsc_options: Mapping[str, Any] | None = None
-    petsc_options_prefix: str = ""
-    output: Any = ()
-    output_every: int = 1
-    output_times: Sequence[float] | None = None
-    probes: Any = None
-    checkpoint: Any = None
-    checkpoint_every: int | None = None
-    resume: Any = None
 
     @property
     def order(self) -> int:

@@ -6,7 +6,7 @@ import math
 from collections import deque
 
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.stepping.settings import MAX_STEPS
+from pvi_dolfinx.support.options import MAX_STEPS
 
 _WINDOW = 100  # steps, over which the noise in the estimate of the error averages out
 _CREEPING = 1e-6  # of the size of u: a step that changes u by more is following a fast transient
