@@ -61,6 +61,11 @@ def test_nonlinear_page(tmp_path):
     assert len(printed) == 3 and len(set(printed)) == 1
 
 
+def test_extending_page(tmp_path):
+    own, built_in, steps = follow("docs/extending.md", tmp_path).split()
+    assert own == built_in and int(steps) == 32
+
+
 def test_adapt_page(tmp_path):
     t, cells, estimate = map(float, follow("docs/adapt.md", tmp_path).split()[-3:])
     assert t == 0.1 and cells > 128 and estimate <= 0.15

@@ -79,6 +79,7 @@ class Term(ABC):
             only when its data change.
         is_symmetric: Whether that matrix is symmetric.
         covered_by_error_bound: Whether the guaranteed bound on the error accounts for the term.
+            It does so only for terms of the package.
 
     Example:
         >>> class Cubic(pvi.Term):

@@ -39,7 +39,7 @@ _FAINT_PULL = 1e-6  # of the strongest: a source such as √u is this large at r
 class _Jacobian(Operator):
     """A Jacobian that keeps the linearised fluxes of each diffusion, for the next Newton step."""
 
-    tangents: dict[NonlinearDiffusion, list[Tangent]] = field(default_factory=dict)
+    tangents: dict[NonlinearDiffusion, list[Tangent | None]] = field(default_factory=dict)
 
 
 class GradientProblem(PosedStep):
@@ -105,7 +105,10 @@ class GradientProblem(PosedStep):
         fluxes = {}
         if last and isinstance(last.jacobian, _Jacobian):
             target = self._constraints.expand(last.target, self.g)
-            fluxes = {i: [at(target) for at in each] for i, each in last.jacobian.tangents.items()}
+            fluxes = {
+                i: [None if at is None else at(target) for at in each]
+                for i, each in last.jacobian.tangents.items()
+            }
         summands, tangents, contrast, surplus = [], {}, 1.0, np.zeros(len(u))
         for integral in self._integrals:
             if isinstance(integral, NonlinearDiffusion):

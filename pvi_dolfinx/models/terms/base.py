@@ -100,7 +100,7 @@ class Integral(ABC):
         """Return a table of zeros for `_add_slope`."""
         shape, d = self.shape, self._D.mesh.dim
         tests = shape.has_value + d * shape.has_flux
-        return np.zeros((count, tests, shape.reads_value + d * shape.reads_gradient))
+        return np.zeros((count, tests, shape.reads_value + d * shape.reads_gradient), order="F")
 
 
 def _stacked(

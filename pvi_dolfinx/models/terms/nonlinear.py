@@ -130,7 +130,8 @@ class NonlinearIntegral(Integral):
         columns = shape.reads_value + self._D.mesh.dim * shape.reads_gradient
         if not columns:
             return at
-        table = (block.pairing.trial @ u).reshape(count, columns)
+        # With the points along the quickest axis, numpy's inner loops are long.
+        table = np.asfortranarray((block.pairing.trial @ u).reshape(count, columns))
         if shape.reads_value:
             at = at._replace(u=table[:, 0])
         if shape.reads_gradient:
@@ -164,5 +165,7 @@ class NonlinearIntegral(Integral):
                 changes += enumerate(by_axis, start=self.shape.reads_value)
             rest = integrand_with(key, np.zeros_like(datum)) if changes else np.zeros(1)
             for column, change in changes:
-                table[:, :, column] += integrand_with(key, change) - rest
+                table[:, :, column] += integrand_with(key, change)
+            if rest.any():
+                table[:, :, [column for column, _ in changes]] -= rest[:, :, None]
         return at, table

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
+from pvi_dolfinx.models.terms.nonlinear import BlockValues, NonlinearIntegral
 from pvi_dolfinx.problem.term import Integrand, PointValues
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.schemes import Stencil
@@ -20,6 +20,7 @@ from pvi_dolfinx.support.communicators import reduce
 _LEAST_DIFFUSION = 1e-10
 _DAMPING_DIFFUSION = 0.1
 _NO_DIFFUSION = 1e-30  # It stands in for the typical Λ of a constant u.
+_SOFT = 0.45  # Newton's method on |g|^(p − 2) g = 0 diverges once p − 1 is below a half.
 _USUAL_CONTRAST = 10.0  # times the typical Λ: where Λ is greater still, u moves as a rigid piece
 
 
@@ -48,7 +49,7 @@ class FluxJacobian(NamedTuple):
     matrix: sp.csr_array
     contrast: float
     surplus: Array
-    tangents: list[Tangent]
+    tangents: list[Tangent | None]
 
 
 class NonlinearDiffusion(NonlinearIntegral):
@@ -66,16 +67,12 @@ class NonlinearDiffusion(NonlinearIntegral):
 
     def typical(self, u: Array, stencil: Stencil) -> float:
         """Return ∫ Λ∇u·∇u / ∫ |∇u|², or 0 for a constant u."""
-        sums = np.zeros(2)
-        for values in self.values(u, stencil):
-            gradient, weights = values.at.grad_u, values.block.rule.weights.ravel()
-            flux = self._integrand(values, stencil)[:, self.shape.has_value :]
-            sums += [weights @ dot(flux, gradient), weights @ dot(gradient, gradient)]
-        energy, norm = reduce(self._D.mesh.comm, sums)
-        return float(energy / norm) if norm and np.isfinite(energy) and energy > 0 else 0.0
+        blocks = self.values(u, stencil)
+        fluxes = [self._integrand(values, stencil)[:, self.shape.has_value :] for values in blocks]
+        return self._typical(blocks, fluxes)
 
     def damped_jacobian(
-        self, u: Array, stencil: Stencil, damping: float, fluxes: list[Array] | None
+        self, u: Array, stencil: Stencil, damping: float, aims: list[Array | None] | None
     ) -> FluxJacobian:
         """Return the Jacobian, plus the stiffness matrix of damping · Λ and a little more.
 
@@ -83,22 +80,25 @@ class NonlinearDiffusion(NonlinearIntegral):
             u: The unknowns.
             stencil: The formula in time.
             damping: The damping.
-            fluxes: The flux in each block that the last Newton step aimed at, if that is known.
+            aims: The flux in each block that the last Newton step aimed at, where that is known.
         """
-        typical = self.typical(u, stencil) or _NO_DIFFUSION
+        blocks = self.values(u, stencil)
+        linearised = [self._slopes(values, stencil) for values in blocks]
+        fluxes = [self.term.integrand(at)[1] for at, _ in linearised]
+        typical = self._typical(blocks, fluxes) or _NO_DIFFUSION
         floor = typical * (_LEAST_DIFFUSION + _DAMPING_DIFFUSION * damping)
-        elements, tangents, greatest = [], [], 0.0
-        for k, values in enumerate(self.values(u, stencil)):
-            at, table = self._slopes(values, stencil)
+        elements, greatest = [], 0.0
+        tangents: list[Tangent | None] = [None] * len(blocks)
+        for k, (values, (at, table)) in enumerate(zip(blocks, linearised, strict=True)):
             tensors = np.asarray(self.term.derivative(at, "grad_u")[1])
             greatest = max(greatest, tensors.max(initial=0))
             slopes = table[:, self.shape.has_value :]
-            if self._reads_data_gradient and tensors.ndim == 1:
-                if fluxes:
-                    _follow_flux(slopes[:, :, self.shape.reads_value :], tensors, at, fluxes[k])
-                trial = values.block.pairing.trial
-                change = Tangent(np.zeros(1), slopes, trial)(u)
-                tangents.append(Tangent(self.term.integrand(at)[1] - change, slopes.copy(), trial))
+            by_gradient = slopes[:, :, self.shape.reads_value :]
+            if self._reads_data_gradient and tensors.ndim == 1 and _softens(by_gradient, tensors):
+                if aims and (aim := aims[k]) is not None:
+                    _follow_flux(by_gradient, tensors, at, aim)
+                tangent = Tangent(np.zeros(1), slopes.copy(), values.block.pairing.trial)
+                tangents[k] = tangent._replace(offset=fluxes[k] - tangent(u))
             self._add_slope(table, Integrand(flux=floor), "grad_u")
             if damping:
                 self._add_slope(table, Integrand(flux=tensors), "grad_u", damping)
@@ -112,9 +112,23 @@ class NonlinearDiffusion(NonlinearIntegral):
             surplus = (matrix.diagonal() - usual).clip(min=0)
         return FluxJacobian(matrix, contrast, surplus, tangents)
 
+    def _typical(self, blocks: list[BlockValues], fluxes: list[Array]) -> float:
+        sums = np.zeros(2)
+        for values, flux in zip(blocks, fluxes, strict=True):
+            gradient, weights = values.at.grad_u, values.block.rule.weights.ravel()
+            sums += [weights @ dot(flux, gradient), weights @ dot(gradient, gradient)]
+        energy, norm = reduce(self._D.mesh.comm, sums)
+        return float(energy / norm) if norm and np.isfinite(energy) and energy > 0 else 0.0
+
     @cached_property
     def _unit_diagonal(self) -> Array:
         return self.laplacian().diagonal()
+
+
+def _softens(slopes: Array, diffusion: Array) -> bool:
+    """Return True if ∂(Λg)/∂g along g is anywhere so far below Λ that Newton's steps overshoot."""
+    along = np.trace(slopes, axis1=1, axis2=2) - (slopes.shape[1] - 1) * diffusion
+    return bool((along < _SOFT * diffusion).any())
 
 
 def _follow_flux(slopes: Array, diffusion: Array, at: PointValues, flux: Array) -> None:

@@ -46,8 +46,9 @@ class Shape(NamedTuple):
         with np.errstate(all="ignore"):
             parts = Integrand(*term.integrand(PointValues.at_rest(data, 1, dim)))
         has_one_matrix = "u_t" not in operands or len(operands) == 1
+        is_affine = (term.is_affine and has_one_matrix) or not operands
         return cls(
-            is_linear=term.is_affine and has_one_matrix and not any(f.nonlinear for f in fields),
+            is_linear=is_affine and not any(f.nonlinear for f in fields),
             reads_value=bool(operands - {"grad_u"}) or any(f.uses_value for f in fields),
             reads_gradient="grad_u" in operands or any(f.uses_gradient for f in fields),
             has_value=parts.value is not None,

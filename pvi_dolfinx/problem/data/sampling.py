@@ -94,7 +94,9 @@ def steepened(gradient: Array, steepest: float) -> tuple[Array, Array]:
     flat = dot(gradient, gradient) < least**2
     if not flat.any():
         return gradient, flat
-    return np.where(flat[:, None], least * np.eye(1, gradient.shape[1]), gradient), flat
+    result = gradient * ~flat[:, None]
+    result[:, 0] += least * flat
+    return result, flat
 
 
 def nearest_in_domain(field: Field, points: Points, t: float, state: PointState) -> Array:
