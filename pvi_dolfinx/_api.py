@@ -12,7 +12,7 @@ from pvi_dolfinx.methods.element import FiniteElement
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.figures.pictures import plot
 from pvi_dolfinx.output.series import TimeSeries
-from pvi_dolfinx.problem.data.ufl_data import unknown
+from pvi_dolfinx.problem.data.ufl.datum import unknown
 from pvi_dolfinx.problem.events import Event, PointSource
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.problem.obstacle import Boundary, ObstacleProblem

@@ -5,7 +5,7 @@ import pvi_dolfinx as pvi
 from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import cone_quadrature
 from pvi_dolfinx.problem.data.field import Field
-from pvi_dolfinx.problem.data.ufl_data import unknown
+from pvi_dolfinx.problem.data.ufl.datum import unknown
 from pvi_dolfinx.stack import ufl
 
 

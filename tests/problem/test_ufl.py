@@ -5,7 +5,7 @@ from scipy.special import j0
 import pvi_dolfinx as pvi
 from pvi_dolfinx.mesh.points import cone_quadrature, face_quadrature, host_quadrature, host_rule
 from pvi_dolfinx.problem.data.field import Field
-from pvi_dolfinx.problem.data.ufl_data import UflDatum
+from pvi_dolfinx.problem.data.ufl.datum import UflDatum
 from pvi_dolfinx.stack import MPI, basix, dolfinx, ufl
 
 fem, CellType = dolfinx.fem, dolfinx.mesh.CellType

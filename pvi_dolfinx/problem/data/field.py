@@ -17,7 +17,7 @@ from pvi_dolfinx.problem.data.datum import ByTag, Datum, Limits, PointState, Sta
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.data.kinds import NO_BOUND, Kind, are_valid, first_fault, shaped
 from pvi_dolfinx.problem.data.mesh_data import CellArray, MeshArray
-from pvi_dolfinx.problem.data.ufl_data import UflDatum
+from pvi_dolfinx.problem.data.ufl.datum import UflDatum
 from pvi_dolfinx.problem.formulas.expression import ARRAY, Node
 from pvi_dolfinx.problem.formulas.parser import BUILT_IN, parse
 from pvi_dolfinx.problem.formulas.timeline import Timeline

@@ -15,9 +15,9 @@ import numpy as np
 
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
+from pvi_dolfinx.solvers.linear.inactive import Factorisation
 from pvi_dolfinx.solvers.options import LinearSolver
 from pvi_dolfinx.solvers.predictor.budget import Budget
-from pvi_dolfinx.solvers.predictor.factorisation import Factorisation
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total

@@ -12,7 +12,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.problem.data.datum import Datum, PointState
-from pvi_dolfinx.problem.data.ufl_algebra import (
+from pvi_dolfinx.problem.data.ufl.algebra import (
     CELL_SIZES,
     Algebra,
     Expr,
@@ -22,7 +22,7 @@ from pvi_dolfinx.problem.data.ufl_algebra import (
     pulled_back,
     terminal_of,
 )
-from pvi_dolfinx.problem.data.ufl_terminals import CellPoints, Location, lifted
+from pvi_dolfinx.problem.data.ufl.terminals import CellPoints, Location, lifted
 from pvi_dolfinx.stack import basix, dolfinx, ufl
 from pvi_dolfinx.support.arrays import Array, blockwise
 from pvi_dolfinx.support.communicators import collective, total

@@ -1,0 +1,1 @@
+"""DOLFINx Functions, Constants and UFL expressions as data, evaluated at arbitrary points."""
