@@ -13,10 +13,11 @@ import numpy.typing as npt
 from pvi_dolfinx.analysis.answers import integrand, integrate
 from pvi_dolfinx.analysis.norms import errors
 from pvi_dolfinx.analysis.probes import Probes
-from pvi_dolfinx.cli.arguments import by_name, march_options
+from pvi_dolfinx.cli.arguments import by_name, run_options
 from pvi_dolfinx.cli.terminal import listing, note, progress_bar, show
 from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.methods import GradientDiscretisation, method_named
+from pvi_dolfinx.models.gradient.step import gradient_step
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.figures.pictures import STILLS, FreeBoundaryPlot, plot
 from pvi_dolfinx.output.paths import writable
@@ -40,21 +41,8 @@ def run(args: Namespace) -> None:
         flag: writable(MPI.COMM_WORLD, name, STILLS) for flag, name in in_time.items() if name
     }
     with naming(args.problem):
-        settings = resolve(
-            problem,
-            mesh=args.mesh,
-            fit=args.fit or None,
-            method=args.method,
-            output=[*map(Path, args.output), *(p for p in pictures if p not in stills)],
-            output_every=args.output_every,
-            output_times=args.output_times,
-            steady_tolerance=args.steady_tolerance,
-            probes=args.probe,
-            checkpoint=args.checkpoint,
-            checkpoint_every=args.checkpoint_every,
-            resume=args.resume,
-            **march_options(args, problem.defaults),
-        )
+        output = [*map(Path, args.output), *(p for p in pictures if p not in stills)]
+        settings = resolve(problem, **run_options(args, problem.defaults) | {"output": output})
         if args.method is None and ":" in str(settings.method):
             raise InputError(
                 "method: a problem file may not import code. If you trust that module, pass "
@@ -160,11 +148,12 @@ def _derivatives(solution: Solution, points: npt.ArrayLike | None, higher: bool)
     """Gradients at the probes; with `higher`, Hessians and u_t too."""
     if points is None:
         return {"probe_gradients": []}
-    probes = Probes(solution, points)
-    result = {"probe_gradients": probes.derivatives(solution, 1).tolist()}
+    step = gradient_step(solution, "probe")
+    probes = Probes(step, points)
+    result = {"probe_gradients": probes.derivatives(step, 1).tolist()}
     if higher:
-        result["probe_hessians"] = probes.derivatives(solution, 2).tolist()
-        rates = probes.time_derivative(solution).tolist()
+        result["probe_hessians"] = probes.derivatives(step, 2).tolist()
+        rates = probes.time_derivative(step).tolist()
         result["probe_u_t"] = [None if math.isnan(rate) else rate for rate in rates]
     return result
 
