@@ -16,6 +16,7 @@ from pvi_dolfinx.output.series import TimeSeries
 from pvi_dolfinx.problem.data.ufl.datum import unknown
 from pvi_dolfinx.problem.events import Event, PointSource
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.problem.form import FormProblem
 from pvi_dolfinx.problem.obstacle import Boundary, ObstacleProblem
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
 from pvi_dolfinx.runs import theory

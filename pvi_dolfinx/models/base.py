@@ -22,12 +22,10 @@ class ProblemModel(Model):
     Attributes:
         changes: The problem's events.
         box: The lower and the upper corner of its domain.
-        h: The size of its largest cell.
     """
 
     changes: Sequence[Change]
     box: Array
-    h: float
 
     @abstractmethod
     def describe(self, state: State, attempt: Attempt | None = None) -> Step:
@@ -36,6 +34,12 @@ class ProblemModel(Model):
     @abstractmethod
     def after_event(self, change: Change, state: State) -> Array:
         """Return u after an event. It meets the constraints and the bounds."""
+
+    def begin_run(self) -> None:
+        """Take note of what the user has changed since the last run of this model."""
+
+    def publish(self, step: Step) -> None:
+        """Leave an accepted step in the user's own objects, if the problem has any."""
 
     def observers(self) -> list[Controller]:
         """Return new controllers that watch the accepted steps, and warn of what they see."""

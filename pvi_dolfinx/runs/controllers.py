@@ -35,8 +35,8 @@ def controllers_of(
     watching = [*filter(None, [remeshing]), *own, *model.observers()]
     if end is None:
         return [OneStep(), *estimating, *watching]
-    timed = [sampler for sampler in model.samplers if sampler.field.datum.timed]
-    timelines = {sampler: sampler.field.timeline(end, model.box) for sampler in timed}
+    timed = [sampler for sampler in model.samplers if sampler.is_timed]
+    timelines = {sampler: sampler.timeline(end, model.box) for sampler in timed}
     controllers: list[Controller] = []
     if settings.controls_steps:
         marks = [line.pulses.ravel() for line in timelines.values()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +17,10 @@ from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.assembly import patterns
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.base import ProblemModel
+from pvi_dolfinx.models.form.model import FormModel
+from pvi_dolfinx.models.form.space import FormSpace
 from pvi_dolfinx.models.gradient.model import GradientModel
+from pvi_dolfinx.problem.form import FormProblem, needs_gradient_discretisation
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.controllers import controllers_of
 from pvi_dolfinx.solvers.linear import complementarity, graphs
@@ -27,7 +31,10 @@ from pvi_dolfinx.stepping.settings import SAME_TIME, Settings
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Stepper
 from pvi_dolfinx.support.callbacks import check_other_ranks
-from pvi_dolfinx.support.communicators import collective, total
+from pvi_dolfinx.support.communicators import collective, lasting, total
+
+type Problem = ObstacleProblem | FormProblem
+type Discretisation = GradientDiscretisation | FormSpace
 
 
 class Driver:
@@ -48,21 +55,27 @@ class Driver:
 
     def __init__(
         self,
-        problem: ObstacleProblem,
-        D: GradientDiscretisation,
+        problem: Problem,
+        D: Discretisation,
         settings: Settings,
         start: State | None = None,
     ) -> None:
         self._problem = problem
         self.settings = settings
-        self._levels = settings.levels(D.mesh.h)
-        with collective(D.mesh.comm):  # A compiler may fail on one rank alone.
+        self._levels = settings.levels(D.h if isinstance(D, FormSpace) else D.mesh.h)
+        with collective(D.layout.comm):  # A compiler may fail on one rank alone.
             patterns.kernels()
             complementarity.kernels()
             graphs.kernels()
             compile_kernels()
         self._remeshing = Remeshing(settings, self._moved) if settings.adapt else None
-        self._set_up(_refined_like(start, D))
+        self.model: ProblemModel
+        if isinstance(D, FormSpace):
+            assert isinstance(problem, FormProblem)
+            self.model = FormModel(problem, D, settings)
+            self.stepper = Stepper(self.model, settings)
+        else:
+            self._set_up(_refined_like(start, D))
         self.controllers: Sequence[Controller] = []
 
     def begin(self, state: State) -> State:
@@ -114,19 +127,33 @@ class Driver:
             return self.begin(transferred(state, earlier, model))
 
     def _set_up(self, D: GradientDiscretisation) -> GradientModel:
+        assert isinstance(self._problem, ObstacleProblem)
         settings, levels = self.settings, self._levels
         equal = len(levels) < 2 or np.ptp(np.diff(levels)) <= round_off(levels[-1])
         is_fixed = settings.order == 1 and not (settings.controls_steps or settings.controllers)
         model = GradientModel(self._problem, D, settings, bool(equal) and is_fixed)
-        self.model: ProblemModel = model
+        self.model = model
         self.stepper = Stepper(model, settings)
         if self._remeshing:
             self._remeshing.model = model
         return model
 
 
+def space_of(problem: Problem, method: GradientDiscretisation | None) -> Discretisation:
+    """Return the unknowns of a run: those of the method, or of the space of a form."""
+    if not isinstance(problem, FormProblem):
+        check_arguments(problem, method)
+        return cast(GradientDiscretisation, method)
+    if method is not None:
+        raise InputError("method: a FormProblem is solved in the space of its u. Give no method.")
+    check_other_ranks(lasting(problem.mesh.comm))
+    return FormSpace(problem.u.function_space)
+
+
 def check_arguments(problem: object, method: object) -> None:
     """Refuse anything but a problem with a method that suits it."""
+    if isinstance(problem, FormProblem):
+        raise needs_gradient_discretisation("theory", "Give an ObstacleProblem.")
     if not isinstance(problem, ObstacleProblem) or not isinstance(method, GradientDiscretisation):
         raise InputError("give an ObstacleProblem, then a method on a mesh, such as P1(mesh).")
     check_other_ranks(method.mesh.comm)

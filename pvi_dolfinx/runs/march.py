@@ -8,8 +8,7 @@ from typing import Any
 
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.step import Step
-from pvi_dolfinx.problem.obstacle import ObstacleProblem
-from pvi_dolfinx.runs.driver import Driver, check_arguments
+from pvi_dolfinx.runs.driver import Driver, Problem, space_of
 from pvi_dolfinx.runs.settings import resolve
 from pvi_dolfinx.stack import PETSc
 from pvi_dolfinx.stepping.controllers.base import Controller
@@ -20,8 +19,8 @@ from pvi_dolfinx.support.options import PYTHON_OPTIONS, options_in
 
 
 def march(
-    problem: ObstacleProblem,
-    method: GradientDiscretisation,
+    problem: Problem,
+    method: GradientDiscretisation | None = None,
     *,
     steps: int | None = None,
     dt: float | str | None = None,
@@ -50,7 +49,7 @@ def march(
 
     Args:
         problem: The problem. Its Functions and Constants may be changed between steps.
-        method: The discretisation, such as `HMM(mesh)`.
+        method: The discretisation, such as `HMM(mesh)`. A `FormProblem` takes none.
         steps: The number of equal steps.
         dt: The longest equal step allowed, as a number or a formula in h.
         times: The time levels.
@@ -78,9 +77,9 @@ def march(
         A generator of steps. Its attribute `solver` is the PETSc SNES.
     """
     options = options_in(locals(), PYTHON_OPTIONS)
-    check_arguments(problem, method)
+    space = space_of(problem, method)
     settings = resolve(problem, **options)
-    driver = Driver(problem, method, settings, start)
+    driver = Driver(problem, space, settings, start)
     return Run(driver, start, include_initial, closes=True)
 
 
@@ -121,19 +120,29 @@ class Run(Generator[Step, None, None]):
 def _steps(
     driver: Driver, start: State | None, include_initial: bool, close: Callable[[], None]
 ) -> Generator[Step, None, None]:
+    step = None
     try:
+        driver.model.begin_run()
         state = driver.begin(start or driver.stepper.initial_state())
         if driver.settings.adapt and driver.settings.end and state.t == 0:
             state = _on_first_mesh(driver, state)
+        step = driver.model.describe(state)
+        driver.model.publish(step)
         if include_initial:
-            yield driver.model.describe(state)
+            yield step
         began = perf_counter()
         for attempts in loop(driver, state):
             step = driver.model.step(state, attempts, perf_counter() - began)
             state = step.state
             attempts.clear()  # Their problems need not stay in memory beside the next step's.
+            driver.model.publish(step)
             yield step
             began = perf_counter()
+        driver.model.publish(step)  # A controller may have looked at later times.
+    except (Exception, KeyboardInterrupt):
+        if step:  # The user's u holds a failed iterate.
+            driver.model.publish(step)
+        raise
     finally:
         close()
 

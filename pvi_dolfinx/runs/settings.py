@@ -10,6 +10,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.load import load_mesh
 from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.problem.form import FormProblem, needs_gradient_discretisation
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.controllers.base import Controller
@@ -19,7 +20,7 @@ from pvi_dolfinx.support.options import FILE_OPTIONS, PYTHON_OPTIONS, RULES
 _STEADY = "with no final_time, the problem is steady"
 
 
-def resolve(problem: ObstacleProblem, **arguments: Any) -> Settings:
+def resolve(problem: ObstacleProblem | FormProblem, **arguments: Any) -> Settings:
     """Return the settings: the arguments that are not None, or else the problem's `defaults`."""
     for key in arguments.keys() - RULES.keys():
         raise TypeError(f"unexpected keyword argument '{key}'")
@@ -35,14 +36,19 @@ def resolve(problem: ObstacleProblem, **arguments: Any) -> Settings:
         for key in merged.keys() & PACES:
             _ignored(key, _STEADY)
             del merged[key]
-    if problem.advection is not None:
+    if isinstance(problem, ObstacleProblem) and problem.advection is not None:
         merged["advection"] = problem.advection
     merged |= given
     merged = {key: RULES[key].check(key, value) for key, value in merged.items()}
     merged["controllers"] = _controllers(merged.get("controllers", ()))
     end = _end(problem.final_time, merged)
     _warn_of_idle(merged, given, steady=end is None)
-    _warn_of_idle_data(problem, merged, steady=end is None)
+    if end is None and problem.changes:
+        raise InputError("event: the problem is steady. Give it a final_time, or drop the events.")
+    if isinstance(problem, FormProblem):
+        _check_for_form(problem, merged, steady=end is None)
+    else:
+        _warn_of_idle_data(problem, merged, steady=end is None)
     events = np.unique(np.concatenate([[], *(change.times for change in problem.changes)]))
     return Settings(end=end, event_times=tuple(events[events <= (end or 0)]), **merged)
 
@@ -122,9 +128,17 @@ def _warn_of_idle(settings: dict[str, Any], given: dict[str, Any], steady: bool)
         _ignored("checkpoint_every", "there is no checkpoint file")
 
 
+def _check_for_form(problem: FormProblem, settings: dict[str, Any], steady: bool) -> None:
+    """Refuse the settings that a form cannot have, and warn of its arguments that have no effect."""
+    for key in ("adapt", "estimate", "advection", "time_points"):
+        if settings.get(key) not in (None, False, "auto"):
+            raise needs_gradient_discretisation(key, f"Drop {key}, or give an ObstacleProblem.")
+    for key in ("u_t", "update") if steady else ():
+        if getattr(problem, key) is not None:
+            _ignored(key, _STEADY)
+
+
 def _warn_of_idle_data(problem: ObstacleProblem, settings: dict[str, Any], steady: bool) -> None:
-    if steady and problem.changes:
-        raise InputError("event: the problem is steady. Give it a final_time, or drop the events.")
     if steady and problem.capacity is not None:
         _ignored("capacity", _STEADY)
     data = [*problem.fields.values(), *(well.strength for well in problem.wells)]

@@ -9,13 +9,13 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.form.step import FormStep
 from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output import checkpoint as checkpoints
 from pvi_dolfinx.output.paths import PathLike, as_path
-from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.checkpointer import Checkpointer
-from pvi_dolfinx.runs.driver import Driver, check_arguments
+from pvi_dolfinx.runs.driver import Discretisation, Driver, Problem, space_of
 from pvi_dolfinx.runs.march import Run
 from pvi_dolfinx.runs.recorder import Recorder
 from pvi_dolfinx.runs.settings import only_of_march, resolve
@@ -43,9 +43,14 @@ class GradientSolution(GradientStep, Solution):
     """The solution of a problem on a gradient discretisation."""
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FormSolution(FormStep, Solution):
+    """The solution of a FormProblem."""
+
+
 def solve(
-    problem: ObstacleProblem,
-    method: GradientDiscretisation,
+    problem: Problem,
+    method: GradientDiscretisation | None = None,
     *,
     output: PathLike | Sequence[PathLike] = (),
     output_every: int = 1,
@@ -60,7 +65,7 @@ def solve(
 
     Args:
         problem: The problem.
-        method: The discretisation, such as `HMM(mesh)`.
+        method: The discretisation, such as `HMM(mesh)`. A `FormProblem` takes none.
         output: Files to write as the run goes: those of `TimeSeries`, and `.csv` for the history.
         output_every: Write fields at every n-th step, and the last; `output_times` overrides it.
         probes: Points whose values go into the history.
@@ -71,7 +76,7 @@ def solve(
         callback: Called with each step.
         **options: Those of `march`, such as `steps`, except `start` and `include_initial`.
     """
-    check_arguments(problem, method)
+    space = space_of(problem, method)
     settings = resolve(
         problem,
         output=output,
@@ -82,7 +87,7 @@ def solve(
         resume=resume,
         **only_of_march(options),
     )
-    return run_to_end(problem, method, settings, callback)
+    return run_to_end(problem, space, settings, callback)
 
 
 def reported_estimate(step: Step) -> dict[str, Any]:
@@ -97,8 +102,8 @@ def reported_estimate(step: Step) -> dict[str, Any]:
 
 
 def run_to_end(
-    problem: ObstacleProblem,
-    D: GradientDiscretisation,
+    problem: Problem,
+    D: Discretisation,
     settings: Settings,
     callback: Callable[[Step], object] | None = None,
 ) -> Solution:
@@ -108,7 +113,7 @@ def run_to_end(
         return run_with(driver, start, past, callback)
 
 
-def resumed(settings: Settings, D: GradientDiscretisation) -> tuple[State | None, dict[str, Array]]:
+def resumed(settings: Settings, D: Discretisation) -> tuple[State | None, dict[str, Array]]:
     """Return the state and the history that the run resumes from, if it does."""
     return checkpoints.load(as_path(settings.resume), D) if settings.resume else (None, {})
 
@@ -147,6 +152,7 @@ def run_with(
                     callback(step)
         recorder.finish(step, is_recorded=not start or step is not first)
     last = {field.name: getattr(step, field.name) for field in fields(step)}
-    return GradientSolution(
+    kind = FormSolution if isinstance(step, FormStep) else GradientSolution
+    return kind(
         **last, history=recorder.history.columns(), snapshots=recorder.snapshots
     )

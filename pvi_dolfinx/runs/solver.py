@@ -9,8 +9,7 @@ from typing import Any, Self
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.step import Step
-from pvi_dolfinx.problem.obstacle import ObstacleProblem
-from pvi_dolfinx.runs.driver import Driver, check_arguments
+from pvi_dolfinx.runs.driver import Driver, Problem, space_of
 from pvi_dolfinx.runs.settings import only_of_march, resolve
 from pvi_dolfinx.runs.solve import Solution, resumed, run_with
 from pvi_dolfinx.stepping.state import State
@@ -22,26 +21,25 @@ class Solver:
     It keeps all that does not depend on their values: the boundary conditions, the sparsity
     pattern, the matrices of the terms that have not changed, and the PETSc objects. Each solve of
     a problem in time starts from the initial value. A steady problem with no `initial` value
-    starts from its last solution.
+    starts from its last solution. A `FormProblem` always starts from what its u holds.
 
     Args:
         problem: The problem.
-        method: The discretisation, such as `HMM(mesh)`.
+        method: The discretisation, such as `HMM(mesh)`. A `FormProblem` takes none.
         **settings: The options of `solve`, such as `steps` and `probes`, except `callback`.
     """
 
     def __init__(
-        self, problem: ObstacleProblem, method: GradientDiscretisation, **settings: Any
+        self, problem: Problem, method: GradientDiscretisation | None = None, **settings: Any
     ) -> None:
-        check_arguments(problem, method)
         self._problem = problem
-        self._method = method
+        self._method = space_of(problem, method)
         self._settings = resolve(problem, **only_of_march(settings))
         self._last: State | None = None
         self._driver: Driver | None = None
         self._is_closed = False
         if not (self._settings.adapt or self._settings.resume):
-            self._driver = Driver(problem, method, self._settings)
+            self._driver = Driver(problem, self._method, self._settings)
 
     def solve(self, callback: Callable[[Step], object] | None = None) -> Solution:
         """Return the solution for the present values of the problem's Functions and Constants.

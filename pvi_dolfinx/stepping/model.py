@@ -8,7 +8,7 @@ from typing import Protocol
 
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.stepping.constraints import Constraints
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.layout import Layout
@@ -46,6 +46,10 @@ class PosedStep(StepProblem):
     def reactions(self, u: Array) -> Array:
         """Return this rank's share of the residual at the fixed unknowns."""
 
+    def is_far_from(self, last: Array) -> bool:
+        """Return True if Newton's method should start from `first_guess`, and not from this u."""
+        return False
+
 
 class Model(ABC):
     """An equation F(t, u, u_t) = 0 between bounds, discretised in space.
@@ -60,7 +64,7 @@ class Model(ABC):
 
     space: Space
     constraints: Constraints
-    samplers: Sequence[DatumSampler] = ()
+    samplers: Sequence[TimeSampler] = ()
     is_nonlinear: bool
     has_initial: bool
 
@@ -78,4 +82,9 @@ class Model(ABC):
 
     def capacities(self, t: float) -> Array:
         """Return how much is stored for each unit of each unknown: by default, its weight."""
+        return self.space.weights
+
+    @property
+    def error_weights(self) -> Array:
+        """The weight of each unknown in the norm that controls the steps."""
         return self.space.weights

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,8 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field
+from pvi_dolfinx.problem.data.formula import Formula
+from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce
@@ -27,31 +29,41 @@ _FIRST_INSTANT = 1e-30  # of the step: a jump before this is at t = 0, where flo
 Role = Literal["load", "unaveraged load", "coefficient", "bound", "dirichlet"]
 
 
-@dataclass(frozen=True, eq=False)
-class DatumSampler:
-    """A datum, and points that stand for those where the scheme reads it.
+class TimeSampler(ABC):
+    """Some values of a datum, as a function of the time.
 
     Attributes:
+        name: What messages call the datum.
         role: A load acts only through its mean over a step. A bound makes u jump when it does.
-        state: The u at which a nonlinear datum is read.
+        comm: The ranks that hold the values.
+        is_timed: Whether the datum depends on t.
+        is_mutable: Whether the user may change it between steps.
+        is_formula: Whether it is a formula, whose timeline lacks no jump of a whole region.
     """
 
-    field: Field
-    points: Points
+    name: str
     role: Role
-    state: PointState | None = None
+    comm: MPI.Comm
+    is_timed = False
+    is_mutable = False
+    is_formula = False
+
+    def timeline(self, end: float, box: Array) -> Timeline:
+        """Return what is known beforehand of its jumps and pulses. Not collective."""
+        return Timeline(complete=False)
+
+    @abstractmethod
+    def _read(self, times: Sequence[float], which: slice) -> Array:
+        """Return its values at some of the points, by time and by point."""
 
     def __call__(self, t: float) -> Array:
         """Its values by point and component, unchecked: the scheme may never read them there."""
         return self._series([t])[0]
 
-    def _series(self, times: Sequence[float], which: slice | None = None) -> Array:
+    def _series(self, times: Sequence[float], which: slice = slice(None)) -> Array:
         """Return its values by time, point and component, at all of the points or at some."""
-        points, state = self.points, self.state
-        if which is not None:
-            points, state = points[which], state and state.at(which)
-        values = self.field.datum.series(points, times, state)
-        values = values.reshape(len(times), len(points), -1 if len(points) else 1)
+        values = self._read(times, which)
+        values = values.reshape((*values.shape[:2], -1) if values.size else (len(times), 0, 1))
         if np.isfinite(values).all():
             return values
         return np.nan_to_num(values, nan=0.0, posinf=_INFINITE, neginf=-_INFINITE)
@@ -73,7 +85,7 @@ class DatumSampler:
 
     def _one_jump(self, start: float, end: float) -> tuple[float, float] | None:
         """Bisect towards the greatest second difference, at the point that has the greatest."""
-        comm = self.points.mesh.comm
+        comm = self.comm
         first, middle, last = samples = self._series([start, (start + end) / 2, end])
         bends = abs(first - 2 * middle + last)
         bends -= _ABOVE_SLOPE * np.maximum(abs(middle - first), abs(last - middle))
@@ -109,4 +121,29 @@ class DatumSampler:
 
     def size(self, values: Array) -> float:
         """The largest modulus, leaving out what stands for no bound."""
-        return largest(self.points.mesh.comm, values[abs(values) < _INFINITE])
+        return largest(self.comm, values[abs(values) < _INFINITE])
+
+
+class DatumSampler(TimeSampler):
+    """A datum, and points that stand for those where the scheme reads it.
+
+    Attributes:
+        state: The u at which a nonlinear datum is read.
+    """
+
+    def __init__(
+        self, field: Field, points: Points, role: Role, state: PointState | None = None
+    ) -> None:
+        self.field, self.points, self.role, self.state = field, points, role, state
+        self.name, self.comm = field.name, points.mesh.comm
+        self.is_timed, self.is_mutable = field.datum.timed, field.datum.mutable
+        self.is_formula = isinstance(field.datum, Formula)
+
+    def timeline(self, end: float, box: Array) -> Timeline:
+        return self.field.timeline(end, box)
+
+    def _read(self, times: Sequence[float], which: slice) -> Array:
+        points, state = self.points, self.state
+        if which != slice(None):
+            points, state = points[which], state and state.at(which)
+        return self.field.datum.series(points, times, state)

@@ -208,7 +208,8 @@ class Stepper:
             with warnings.catch_warnings(action="ignore", category=PviWarning):
                 self._initial_size = largest(problem.comm, model.initial())
         is_informed = problem.stencil.dt or model.has_initial or state.forces.any()
-        is_blind = not total(problem.comm, bool(is_informed))
+        is_blind = problem.is_far_from(state.values[0])
+        is_blind |= not total(problem.comm, bool(is_informed))
         return start._replace(
             initial_size=self._initial_size * model.has_initial, is_blind=is_blind
         )

@@ -72,6 +72,7 @@ class GradientModel(ProblemModel):
     """
 
     constraints: DirichletConstraints
+    samplers: Sequence[DatumSampler]
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class GradientModel(ProblemModel):
         self.problem = problem
         D.mesh.check_unmoved()
         self.space = self.D = D = method_for(problem, D)
-        self.changes, self.box, self.h = problem.changes, D.mesh.box, D.mesh.h
+        self.changes, self.box = problem.changes, D.mesh.box
         self.boundaries = Boundaries(problem, D)
         self.constraints = DirichletConstraints(D, self.boundaries)
         self.convex_set = ConvexSet(problem, D, self.boundaries, self.constraints)

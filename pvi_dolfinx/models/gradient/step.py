@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.gradient.bounds import Bounds, ConvexSet
@@ -16,6 +15,7 @@ from pvi_dolfinx.models.gradient.equation import given_diffusion
 from pvi_dolfinx.models.step import Statistics, Step, check_step
 from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field, stamp
+from pvi_dolfinx.problem.form import needs_gradient_discretisation
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.solvers.contact import sides_within
 from pvi_dolfinx.stack import dolfinx
@@ -114,10 +114,7 @@ class GradientStep(Step):
 def gradient_step(step: object, feature: str) -> GradientStep:
     """Return the step, if it is one of a gradient discretisation, which the feature needs."""
     if not isinstance(check_step(step), GradientStep):
-        raise InputError(
-            f"{feature}: it needs a gradient discretisation, which a FormProblem does not have. "
-            "Compute it from `step.u` with DOLFINx."
-        )
+        raise needs_gradient_discretisation(feature, "Compute it from `step.u` with DOLFINx.")
     return cast(GradientStep, step)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME, with_times
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Plan
@@ -44,7 +44,7 @@ class OneStep(Controller):
         return state.index > 0
 
 
-def warn_of_pulses(timelines: dict[DatumSampler, Timeline], levels: Array) -> None:
+def warn_of_pulses(timelines: dict[TimeSampler, Timeline], levels: Array) -> None:
     """Name the first smooth pulse of each datum that fewer than two of the levels fall into."""
     for sampler, timeline in timelines.items():
         starts, peaks, ends = timeline.pulses.T
@@ -52,7 +52,7 @@ def warn_of_pulses(timelines: dict[DatumSampler, Timeline], levels: Array) -> No
         if missed.any():
             i = missed.argmax()
             warnings.warn(
-                f"{sampler.field.name}: its pulse at t = {peaks[i]:g} lasts about "
+                f"{sampler.name}: its pulse at t = {peaks[i]:g} lasts about "
                 f"{ends[i] - starts[i]:.2g}, which these steps do not resolve. Give a tolerance in "
                 "their place, or take shorter ones.",
                 PviWarning,

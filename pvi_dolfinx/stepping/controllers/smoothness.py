@@ -8,7 +8,7 @@ import numpy as np
 
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME
 from pvi_dolfinx.stepping.state import REMEMBERED, State
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
@@ -51,10 +51,10 @@ class AbruptChanges(Controller):
         self._samplers = [
             sampler
             for sampler in stepper.model.samplers
-            if sampler.field.datum.mutable
-            or (sampler.role == "bound" and sampler.field.datum.timed)
+            if sampler.is_mutable
+            or (sampler.role == "bound" and sampler.is_timed)
         ]
-        self._mutable = any(sampler.field.datum.mutable for sampler in self._samplers)
+        self._mutable = any(sampler.is_mutable for sampler in self._samplers)
 
     def begin(self, state: State) -> State:
         """A run that goes on from another may have other bounds."""
@@ -81,7 +81,7 @@ class AbruptChanges(Controller):
         if not abrupt:
             return replace(plan, samples=tuple(samples[:REMEMBERED]))
         plan = replace(plan, start=start.restarted(), samples=tuple(samples[:1]))
-        if any(sampler.field.datum.timed for sampler in abrupt):  # somewhere within the step
+        if any(sampler.is_timed for sampler in abrupt):  # somewhere within the step
             return replace(plan, restarts=True)
         start, impulse = self._stepper.jumped(start, [start.t])  # a Function changes between steps
         return replace(plan, start=start, impulse=plan.impulse + impulse)
@@ -101,7 +101,7 @@ class AbruptChanges(Controller):
     def _differ(self, first: Samples, second: Samples) -> bool:
         return bool(reduce(self._comm, not all(map(np.array_equal, first, second))))
 
-    def _is_abrupt(self, sampler: DatumSampler, times: Array, values: Samples) -> bool:
+    def _is_abrupt(self, sampler: TimeSampler, times: Array, values: Samples) -> bool:
         """Whether the slope has changed by most of itself: in sum, or where it is greatest.
 
         A kink that travels through the mesh does neither, since few points meet it in one step.

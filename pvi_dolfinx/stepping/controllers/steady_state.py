@@ -6,7 +6,7 @@ import numpy as np
 
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, total
@@ -29,7 +29,7 @@ class SteadyState(Controller):
     def __init__(
         self,
         tolerance: float,
-        timelines: dict[DatumSampler, Timeline],
+        timelines: dict[TimeSampler, Timeline],
         end: float,
         not_before: float,
     ) -> None:
@@ -51,7 +51,7 @@ class SteadyState(Controller):
                 return False
         return True
 
-    def _next_change(self, sampler: DatumSampler, timeline: Timeline, now: float) -> float | None:
+    def _next_change(self, sampler: TimeSampler, timeline: Timeline, now: float) -> float | None:
         """A later time at which the datum differs; that it fades out from next to nothing is no
         difference."""
         present = sampler(now)
@@ -61,7 +61,7 @@ class SteadyState(Controller):
         marks = [_scattered(self._end, _LOOKS), timeline.switches[:, 1], timeline.pulses[:, 1]]
         times = np.unique(np.concatenate([*marks, timeline.switches.mean(axis=1), [self._end]]))
         for t in times[(times > now) & (times <= self._end)].tolist():
-            if total(sampler.points.mesh.comm, (abs(sampler(t) - present) > allowed).any()):
+            if total(sampler.comm, (abs(sampler(t) - present) > allowed).any()):
                 return t
         return None
 

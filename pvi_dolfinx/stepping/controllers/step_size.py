@@ -102,16 +102,16 @@ class StepSize(Controller):
 
     def _judged(self, attempt: Attempt) -> Verdict:
         start, state = attempt.plan.start, attempt.state
-        scale = max(scale_of(start), _norm(state, state.values[0]))
+        scale = max(scale_of(start), self._norm(state.values[0]))
         degree = min(self._order, len(start.times) - 1)
-        error = _local_error(start, state, degree) / (scale or 1.0) / self._tolerance
+        error = self._local_error(start, state, degree) / (scale or 1.0) / self._tolerance
         return Verdict(error, degree + 1, scale)
 
     def _check_pace(self, start: State, state: State, factor: float, power: int) -> None:
         """Tell `Pace` of the step that would just meet the tolerance, which is factor · dt."""
         needed = factor * (state.t - start.t) / self._end
-        size = _norm(state, state.values[0]) or 1.0
-        change = factor * _norm(state, state.values[0] - start.values[0]) / size
+        size = self._norm(state.values[0]) or 1.0
+        change = factor * self._norm(state.values[0] - start.values[0]) / size
         # From rest, u is too small to measure against. The tolerance then implies the change.
         change = min(change, self._tolerance ** (1 / power))
         self._pace.check(self._OPTION, state.t, needed, change)
@@ -130,7 +130,7 @@ class StepSize(Controller):
         """
         left = self._end - start.t
         early = self._trial_sizes(start, [(start.t, start.t + share * left) for share in _TRIALS])
-        size = _norm(start, start.values[0])
+        size = self._norm(start.values[0])
         later = [] if size else self._trial_sizes(start, self._windows)
         return max(size, min(early, default=0.0), _AHEAD * max(later, default=0.0))
 
@@ -142,8 +142,22 @@ class StepSize(Controller):
                 moved = replace(start.restarted(), times=(first,))
                 trial = self._stepper.attempt(Plan(start=moved, t=last))
                 if not trial.failure:
-                    sizes.append(_norm(start, trial.state.values[0]))
+                    sizes.append(self._norm(trial.state.values[0]))
         return sizes
+
+    def _local_error(self, start: State, state: State, degree: int) -> float:
+        """Return dt/(dt + t − t_oldest) · ‖u − extrapolation‖, or ‖u − uⁿ‖ if there is no past."""
+        distance = self._norm(state.values[0] - start.extrapolate(state.t, degree))
+        if not degree:
+            return distance
+        dt = state.t - start.t
+        carried = 1.5 if degree == 2 else 1.0  # BDF2 carries a local error on, half as large again
+        return carried * dt / (dt + state.t - start.times[degree]) * distance
+
+    def _norm(self, v: Array) -> float:
+        """Return the L² norm with lumped mass."""
+        model = self._stepper.model
+        return math.sqrt(model.space.layout.dot(abs(model.error_weights) * v, v))
 
 
 def proposal_of(state: State) -> float:
@@ -159,18 +173,3 @@ def scale_of(state: State) -> float:
 def proposing(state: State, dt: float, **numbers: float) -> State:
     """Return the state with the length that is wanted for the next step."""
     return state.remembering("step_size", proposal=dt, **numbers)
-
-
-def _local_error(start: State, state: State, degree: int) -> float:
-    """dt/(dt + t − t_oldest) · ‖u − extrapolation‖, or all of ‖u − uⁿ‖ with no past to go by."""
-    distance = _norm(state, state.values[0] - start.extrapolate(state.t, degree))
-    if not degree:
-        return distance
-    dt = state.t - start.t
-    carried = 1.5 if degree == 2 else 1.0  # BDF2 carries a local error on, half as large again
-    return carried * dt / (dt + state.t - start.times[degree]) * distance
-
-
-def _norm(state: State, v: Array) -> float:
-    """The L² norm with lumped mass."""
-    return math.sqrt(state.space.layout.dot(abs(state.space.weights) * v, v))

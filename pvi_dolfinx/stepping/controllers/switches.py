@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pvi_dolfinx.exceptions import PviWarning
-from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.formulas.timeline import Timeline
 from pvi_dolfinx.stepping.controllers.base import Controller
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.settings import SAME_TIME, Settings
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 from pvi_dolfinx.support.arrays import Array
@@ -37,7 +36,7 @@ class Switches(Controller):
     """
 
     def __init__(
-        self, stepper: Stepper, settings: Settings, timelines: dict[DatumSampler, Timeline]
+        self, stepper: Stepper, settings: Settings, timelines: dict[TimeSampler, Timeline]
     ) -> None:
         self._stepper = stepper
         self._controlled = settings.controls_steps
@@ -50,7 +49,7 @@ class Switches(Controller):
             sampler
             for sampler, line in timelines.items()
             if not line.complete
-            and (self._lands_on(sampler) or not isinstance(sampler.field.datum, Formula))
+            and (self._lands_on(sampler) or not sampler.is_formula)
         ]
         for sampler, switches in self._known.items():
             if sampler.role != "bound":
@@ -85,16 +84,16 @@ class Switches(Controller):
         state, impulse = self._stepper.jumped(attempt.state, [*plan.instants, plan.t])
         return replace(attempt, state=state, plan=replace(plan, impulse=plan.impulse + impulse))
 
-    def _lands_on(self, sampler: DatumSampler) -> bool:
+    def _lands_on(self, sampler: TimeSampler) -> bool:
         """Return True if steps land on every switch of this datum."""
         return self._always_lands or sampler.role == "unaveraged load"
 
-    def _must_land(self, sampler: DatumSampler, switches: Array) -> bool:
+    def _must_land(self, sampler: TimeSampler, switches: Array) -> bool:
         """Return True if a step may not pass over these switches of a datum."""
         is_pressed_bound = sampler.role == "bound" and self._loads_change
         return self._lands_on(sampler) or is_pressed_bound or _holds_pulse(sampler, switches)
 
-    def _between(self, start: float, end: float) -> dict[DatumSampler, Array]:
+    def _between(self, start: float, end: float) -> dict[TimeSampler, Array]:
         """The switches in a closed interval, of each datum that has any."""
         found = {
             sampler: np.reshape(sampler.jumps(start, end), (-1, 2)) for sampler in self._sought
@@ -108,32 +107,32 @@ class Switches(Controller):
             found[sampler] = np.concatenate([known, sought[apart]])
         return {sampler: switches for sampler, switches in found.items() if len(switches)}
 
-    def _warn_of_instants(self, sampler: DatumSampler, switches: Array) -> None:
+    def _warn_of_instants(self, sampler: TimeSampler, switches: Array) -> None:
         """Only a bound can act in no time."""
         brief = switches[:-1][np.diff(switches[:, 0]) <= self._same]
         instants = [*brief, *(row for row in switches[:_MOST_FLOATS] if _is_instant(sampler, row))]
         if instants:
             warnings.warn(
-                f"{sampler.field.name}: its value at the instant t = {instants[0][1]:g} is "
+                f"{sampler.name}: its value at the instant t = {instants[0][1]:g} is "
                 "ignored, as it has no time to act. Give it for an interval, or use an [[event]].",
                 PviWarning,
                 stacklevel=2,
             )
 
 
-def _holds_pulse(sampler: DatumSampler, switches: Array) -> bool:
+def _holds_pulse(sampler: TimeSampler, switches: Array) -> bool:
     """Whether a datum that is no load has a value that lasts only between these switches."""
     return sampler.role != "load" and (len(switches) > 1 or _is_instant(sampler, switches[0]))
 
 
-def _is_instant(sampler: DatumSampler, switch: Array) -> bool:
+def _is_instant(sampler: TimeSampler, switch: Array) -> bool:
     """Whether the datum has a value within the switch that is far from those on either side."""
     if switch[0] < 0:
         return False
     sides = [sampler(t) for t in switch]
     for t in _floats_within(switch[None])[1:]:
         during = sampler(t)
-        distance = min(largest(sampler.points.mesh.comm, during - side) for side in sides)
+        distance = min(largest(sampler.comm, during - side) for side in sides)
         if distance > _OWN_VALUE * max(sampler.size(values) for values in (during, *sides)):
             return True
     return False

@@ -1,0 +1,1 @@
+"""The model of a UFL form, which DOLFINx compiles and assembles."""
