@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pvi_dolfinx.accuracy.spaces.elements import Lagrange, lagrange_basis, lattice
-from pvi_dolfinx.accuracy.spaces.simplices import Sampler, Simplices
+from pvi_dolfinx.accuracy.spaces.simplices import Evaluator, Simplices
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
 from pvi_dolfinx.mesh.points import Points, host_corners
 from pvi_dolfinx.methods.base import GradientDiscretisation
@@ -55,11 +55,11 @@ class Samples:
         self._to_points = lagrange_basis(order, simplices.shares)[0].T
         self._to_nodes = lagrange_basis(order, space.nodes)[0].T
         if self._is_affine:
-            self._values = Sampler(D.value, self.centres, 1, keep)
-            self.gradients = Sampler(D.gradient, self.centres, 1, keep=True)
+            self._values = Evaluator(D.value, self.centres, 1, keep)
+            self.gradients = Evaluator(D.gradient, self.centres, 1, keep=True)
         else:
-            self._values = Sampler(D.value, simplices.at(self._lattice), len(self._lattice), keep)
-            self.gradients = Sampler(D.gradient, simplices.points, len(simplices.shares), keep)
+            self._values = Evaluator(D.value, simplices.at(self._lattice), len(self._lattice), keep)
+            self.gradients = Evaluator(D.gradient, simplices.points, len(simplices.shares), keep)
 
         boundaries = model.boundaries
         off_axis = boundaries.faces.support.sum(axis=1) > 0  # of curved coordinates
@@ -136,12 +136,12 @@ class Samples:
         return self._bounds.get(stamp((obstacle.field for obstacle in obstacles), t), interpolate)
 
     @cached_property
-    def _at_corners(self) -> Sampler:
+    def _at_corners(self) -> Evaluator:
         D, mesh = self._model.D, self._model.D.mesh
         hosts = np.arange(len(mesh.parents), dtype=np.int32)
         x, reference = host_corners(mesh, hosts).reshape(-1, 3), np.tile(_CUBE, (len(hosts), 1))
         points = Points(mesh, x, np.repeat(hosts, len(_CUBE)), None, reference)
-        return Sampler(D.value, points, len(_CUBE), is_in_time(self._model))
+        return Evaluator(D.value, points, len(_CUBE), is_in_time(self._model))
 
     def _broken(self, u: Array) -> Array:
         """u on each simplex's own lattice."""

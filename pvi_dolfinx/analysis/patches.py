@@ -7,8 +7,6 @@ crack, and is the same on any number of ranks.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +17,13 @@ from pvi_dolfinx.methods.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, offsets
-from pvi_dolfinx.support.compiler import Library, ints, load_files
+from pvi_dolfinx.support.compiler import ints, loader
 
 _RINGS = {1: 16, 2: 16, 3: 8}  # by dimension: room for a patch that grows to one side only
 _BLOCK = 2**17  # members of the patches that are fitted at a time, which bounds temporaries
 _FLAT = 1e-12  # of a patch's largest variance: less, and it has no extent in that direction
 
-
-@cache
-def _kernels() -> Library:
-    return load_files(*(Path(__file__).with_name(name) for name in ("patches.h", "patches.c")))
+_kernels = loader(__file__, "patches")
 
 
 class Patch(NamedTuple):

@@ -28,13 +28,13 @@ class Polynomials(NamedTuple):
     Attributes:
         coefficients: Those of `monomials`.
         derivatives: Those of the order that was asked for, at the centre.
-        doubts: How far the misfit could move these.
+        uncertainties: How far the misfit could move these.
         degrees: The highest degree whose terms the samples all determine.
     """
 
     coefficients: Array
     derivatives: Array
-    doubts: Array
+    uncertainties: Array
     degrees: Array
 
 
@@ -71,14 +71,14 @@ def best_fit(patches: Sequence[Patch], values: Array, degree: int, order: int) -
         order: That of the derivatives that matter.
     """
     best = fit(patches[0], values, degree, order)
-    growing = np.arange(len(best.doubts))
+    growing = np.arange(len(best.uncertainties))
     for patch in patches[1:]:
         wider = fit(Patch(*(part[growing] for part in patch)), values, degree, order)
         better = (wider.degrees > best.degrees[growing]) | (best.degrees[growing] < order)
-        better |= wider.doubts < best.doubts[growing]
+        better |= wider.uncertainties < best.uncertainties[growing]
         for kept, new in zip(best, wider, strict=True):
             kept[growing[better]] = new[better]
-        hopeful = wider.doubts < _SETBACK * best.doubts[growing]
+        hopeful = wider.uncertainties < _SETBACK * best.uncertainties[growing]
         growing = growing[better | hopeful | (best.degrees[growing] < degree)]
         if not len(growing):
             break
@@ -102,7 +102,8 @@ def fit(patch: Patch, values: Array, degree: int, order: int) -> Polynomials:
     return Polynomials(
         coefficients=solution.coefficients,
         derivatives=(solution.coefficients[:, None] @ of_terms).reshape(count, *[dim] * order),
-        doubts=np.sqrt(abs(variance) * samples),  # A misfit that is no noise does not average out.
+        # A misfit that is not noise does not average out, so the variance is scaled back up.
+        uncertainties=np.sqrt(abs(variance) * samples),
         degrees=np.where(solution.determined, degree, degrees - 1).min(axis=1),
     )
 

@@ -87,7 +87,7 @@ def _symmetric_about_axis(
     and a fit across the axis cannot follow the error. It has fewer terms, so it gets a degree more.
     """
     even = best_fit([near.mirrored(block, patch) for patch in patches], values, degree + 1, order=2)
-    is_even = (even.degrees >= 2) & (even.doubts < _SYMMETRY_COST * plain.doubts)
+    is_even = (even.degrees >= 2) & (even.uncertainties < _SYMMETRY_COST * plain.uncertainties)
     chosen = is_even & near.reaches_axis(patches[-1])
     hessians = np.where(chosen[:, None, None], even.derivatives, plain.derivatives)
     return plain._replace(derivatives=hessians)

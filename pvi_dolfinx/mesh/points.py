@@ -60,17 +60,9 @@ class Points:
         if self.reference is not None:
             return self.reference
         corners = host_corners(self.mesh, self.hosts)
-        x = self.x - corners[:, 0]
-        corners = corners - corners[:, :1]
-        X = np.full_like(x, 0.5)
-        for _ in range(1 if corners.shape[1] == self.mesh.dim + 1 else _NEWTON_STEPS):
-            shapes = shape_functions(self.mesh, X)
-            miss = x - np.einsum("na,nai->ni", shapes[0], corners)
-            change = dot(inverse(jacobians(shapes, corners))[0], miss[:, None])
-            X += change
-            if abs(change).max(initial=0) < _CONVERGED:
-                break
-        return X
+        element = self.mesh.dolfinx.ufl_domain().ufl_coordinate_element().basix_element
+        start = np.full(self.mesh.dim, 0.5)
+        return pull_back(element, corners - corners[:, :1], self.x - corners[:, 0], start)
 
 
 class Quadrature(NamedTuple):
@@ -107,6 +99,28 @@ def tabulate(element: basix.finite_element.FiniteElement, X: Array, order: int) 
 
 def jacobians(shapes: Array, corners: Array) -> Array:
     return corners.swapaxes(-1, -2) @ np.moveaxis(shapes[1:], 0, -1)
+
+
+def pull_back(
+    element: basix.finite_element.FiniteElement, nodes: Array, x: Array, start: Array
+) -> Array:
+    """Solve x(X) = x by the Gauss–Newton method, from X = `start`, in a cell for each point.
+
+    The cells' nodes have shape (points, nodes, gdim). On a manifold x(X) is the nearest point to x.
+    """
+    X = np.tile(start, (len(x), 1))
+    is_affine = nodes.shape[1] == len(start) + 1
+    for _ in range(1 if is_affine else _NEWTON_STEPS):
+        mapped = np.moveaxis(tabulate(element, X[:1] if is_affine else X, 1), 0, 1) @ nodes
+        miss, tangents = x - mapped[:, 0], mapped[:, 1:]
+        if len(start) < x.shape[1]:
+            miss = dot(tangents, miss[:, None])
+            tangents = tangents @ tangents.mT
+        change = dot(inverse(tangents)[0].mT, miss[:, None])
+        X += change
+        if abs(change).max(initial=0) < _CONVERGED:
+            break
+    return X
 
 
 def blocks(mesh: Mesh, count: int, cost: int) -> Iterator[Array]:

@@ -14,6 +14,7 @@ from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, length
 from pvi_dolfinx.support.communicators import collective, reduce
+from pvi_dolfinx.support.routing import Routing
 
 _TIE = 1 + 1e-8  # distances within this factor are equal but for round-off
 _MARGIN = 1e-8  # of the mesh's extent, round a rank's cells
@@ -81,16 +82,10 @@ def nearest_unknowns(D: GradientDiscretisation, x: Array) -> Array:
 
 def values_at(D: GradientDiscretisation, u: Array, x: Array) -> Array:
     """u at points that each rank chooses for itself, wherever they lie; NaN outside the mesh."""
-    mesh, comm = D.mesh, D.mesh.comm
-    vertices, margin = mesh.polytopes.vertices, _MARGIN * mesh.extent
-    box = vertices.min(0, initial=np.inf) - margin, vertices.max(0, initial=-np.inf) + margin
-    routes = [np.flatnonzero(((x >= a) & (x <= b)).all(axis=1)) for a, b in comm.allgather(box)]
-    asked = comm.alltoall([x[route] for route in routes])
-    wanted = np.concatenate(asked)
-    with collective(comm):
-        points, index = locate(mesh, wanted)
-        totals = [np.bincount(index, w, len(wanted)) for w in (D.value(points) @ u, None)]
-    cuts = np.cumsum([len(part) for part in asked[:-1]], dtype=int)
-    answers = np.concatenate(comm.alltoall(np.split(np.column_stack(totals), cuts)))
-    sums, counts = (np.bincount(np.concatenate(routes), column, len(x)) for column in answers.T)
-    return np.divide(sums, counts, out=np.full(len(x), np.nan), where=counts > 0)
+    mesh = D.mesh
+    routing = Routing.to_boxes(mesh.comm, x, mesh.polytopes.vertices, _MARGIN * mesh.extent)
+    wanted = routing.send(x)
+    with collective(mesh.comm):
+        points, rows = locate(mesh, wanted)
+        values = D.value(points) @ u
+    return routing.mean(rows, values)

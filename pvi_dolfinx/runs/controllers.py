@@ -4,7 +4,7 @@ import numpy as np
 
 from pvi_dolfinx.accuracy.adaptation.energy_steps import EnergySteps
 from pvi_dolfinx.accuracy.adaptation.remeshing import Remeshing
-from pvi_dolfinx.accuracy.estimating import Estimating, SparseEstimating
+from pvi_dolfinx.accuracy.estimator import Estimating, SparseEstimating
 from pvi_dolfinx.models.base import ProblemModel
 from pvi_dolfinx.models.events import Events
 from pvi_dolfinx.models.gradient.model import GradientModel

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import SolveError
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
-from pvi_dolfinx.solvers.linear.condensation import Condensed
+from pvi_dolfinx.solvers.linear.inactive import Condensed, VisitedSets
 from pvi_dolfinx.solvers.newton import MAX_STEPS, Newton
 from pvi_dolfinx.solvers.options import Options
 from pvi_dolfinx.solvers.predictor import Predictor
@@ -115,12 +114,13 @@ class Monotone:
             result, work = self._predictor.improve(linear, first, aim)
             if aim.excess(result) <= 1:
                 return problem.measure(result.u), work.inner_iterations, test.excess(result) > 1
-        if self._linear is None or self._linear.operator is not operator:
+        if self._linear is None or not self._linear.fits(operator):
             if self._linear:
                 self._linear.close()
             self._linear = Condensed(operator, self._options)
-        error, iterations = self._linear.solve(problem.measure(u).residual, held)
-        return problem.measure(u - error), iterations, False
+        self._linear.begin(operator)
+        error = self._linear.solve(problem.measure(u).residual, held)
+        return problem.measure(u - error), self._linear.iterations, False
 
 
 def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: float) -> Array:
@@ -141,7 +141,7 @@ class CycleGuard:
     def __init__(self, layout: Layout, most_pivots: float = math.inf) -> None:
         self._pivots_left = most_pivots
         self._layout = layout
-        self._seen: set[float] = set()
+        self._seen = VisitedSets()
         self._fewest = math.inf
         self._cautious = False
         self._solves = 0
@@ -158,9 +158,8 @@ class CycleGuard:
             or self._solves >= 2 * (layout.total + _MOST_REFINEMENTS)
         ):
             raise SolveError(f"the contact set did not settle in {self._solves} solves.")
-        fingerprint = total(layout.comm, zlib.crc32(sides.astype(np.int8).data, layout.start))
-        self._cautious = (self._cautious or fingerprint in self._seen) and changes >= self._fewest
-        self._seen.add(fingerprint)
+        is_repeat = self._seen.visit(layout, sides) > 1
+        self._cautious = (self._cautious or is_repeat) and changes >= self._fewest
         self._fewest = min(self._fewest, changes)
         if not self._cautious:
             return wanted

@@ -11,7 +11,7 @@ import runpy
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ _DTYPES = {
 }
 
 
-class Function:
+class CFunction:
     """A C function. For a pointer it takes a contiguous array of that very type, or None."""
 
     def __init__(self, ffi: FFI, name: str, function: Any) -> None:
@@ -78,9 +78,9 @@ class Library:
         ffi = runpy.run_path(f"{stem}.py")["ffi"]
         self._handle = ffi.dlopen(f"{stem}.so")
         for name in dir(self._handle):
-            setattr(self, name, Function(ffi, name, getattr(self._handle, name)))
+            setattr(self, name, CFunction(ffi, name, getattr(self._handle, name)))
 
-    def __getattr__(self, name: str) -> Function:
+    def __getattr__(self, name: str) -> CFunction:
         raise AttributeError(f"the header declares no function '{name}'")
 
 
@@ -119,6 +119,15 @@ def load_files(header: Path, *sources: Path) -> Library:
     """`load` for files of the package, which are compiled as one, in this order."""
     texts = [file.read_text(encoding="utf-8") for file in (header, *sources)]
     return load(texts[0], "\n".join(texts[1:]))
+
+
+def loader(module: str, stem: str, sources: Sequence[str] = ()) -> Callable[[], Library]:
+    """Return a function that loads STEM.h and STEM.c, beside the file `module`, on first use.
+
+    If `sources` names the stems of several C files, they take the place of STEM.c.
+    """
+    names = f"{stem}.h", *(f"{source}.c" for source in sources or [stem])
+    return functools.cache(lambda: load_files(*map(Path(module).with_name, names)))
 
 
 @functools.cache

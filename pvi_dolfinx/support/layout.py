@@ -10,6 +10,7 @@ import numpy as np
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import by_rank, offsets, private, total
+from pvi_dolfinx.support.routing import Routing
 
 Routes = list[tuple[int, Array]]  # ranks, each with the entries that go to it or come from it
 _TAG = 30211  # of ghost exchanges; any number would do, as the communicator is ours alone
@@ -145,18 +146,14 @@ def number(
     if comm.size == 1:
         return Layout(comm, len(keys), np.zeros(0)), np.arange(len(keys), dtype=np.int32)
     asks = np.flatnonzero(shared)
-    routes = [asks[r] for r in by_rank(comm, (keys[asks] * _GOLDEN >> 16) % comm.size)]
-    heard = comm.alltoall([keys[r] for r in routes])
-    distinct, inverse = np.unique(np.concatenate(heard), return_inverse=True)
+    routing = Routing.to_ranks(comm, (keys[asks] * _GOLDEN >> 16) % comm.size)
+    distinct, inverse = np.unique(routing.send(keys[asks]), return_inverse=True)
 
     def least(offers: Array) -> Array:
         """The least offer of any rank for each key, agreed at the rank that the key hashes to."""
         best = np.full(len(distinct), np.iinfo(np.int64).max)
-        np.minimum.at(best, inverse, np.concatenate(comm.alltoall([offers[r] for r in routes])))
-        answers = comm.alltoall(
-            np.split(best[inverse], np.cumsum([len(h) for h in heard[:-1]], dtype=int))
-        )
-        offers[np.concatenate(routes)] = np.concatenate(answers)
+        np.minimum.at(best, inverse, routing.send(offers[asks]))
+        offers[asks] = routing.reply_in_order(best[inverse])
         return offers
 
     bids = np.full(len(keys), comm.rank)

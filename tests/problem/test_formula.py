@@ -84,8 +84,8 @@ def test_compiled_formulas_give_the_bits_of_numpy(count):
     x = np.random.default_rng(1).uniform(0.1, 0.9, (count, 3))
     x[::2, 1] = x[::2, 0]
     times, weights, u = np.array([0.3, 0.6, 0.7]), np.array([0.2, 0.7, 0.1]), x.sum(axis=1)
-    compiled = Kernel(formulas, 3, ["u"]).at(times, weights)(x, {"u": u})
-    np.testing.assert_array_equal(compiled, Interpreter(formulas).at(times, weights)(x, {"u": u}))
+    compiled = Kernel(formulas, 3, ["u"])(x, {"u": u}, times, weights)
+    np.testing.assert_array_equal(compiled, Interpreter(formulas)(x, {"u": u}, times, weights))
     by_hand = sum(
         w * (np.exp(-t * np.sin(x[:, 0] * np.tanh(u))) * x[:, 0] + x[:, 1] * x[:, 2])
         for t, w in zip(times, weights, strict=True)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
-from pvi_dolfinx.solvers.linear.condensation import Condensed
+from pvi_dolfinx.solvers.linear.inactive import Condensed
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.monotone import Monotone
 from pvi_dolfinx.solvers.options import Options

@@ -14,7 +14,7 @@ from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.predictor import Predictor, ordering
 from pvi_dolfinx.solvers.predictor.correction import Correction
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
+from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.stepping.settings import Settings

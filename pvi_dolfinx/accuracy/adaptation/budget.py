@@ -19,7 +19,7 @@ _NOISE = 10  # times the solver's slack: an error of this size in each unknown i
 
 
 @dataclass(frozen=True)
-class Budget:
+class ErrorBudget:
     """The squared errors of an attempt, and those that it may have, for each unit of time.
 
     Attributes:
@@ -35,7 +35,7 @@ class Budget:
     for_time: float
 
     @classmethod
-    def of(cls, model: GradientModel, attempt: Attempt, settings: Settings) -> Budget:
+    def of(cls, model: GradientModel, attempt: Attempt, settings: Settings) -> ErrorBudget:
         """Each step meets the tolerance by itself. Collective.
 
         The cost grows like space^(−d/2) time^(−1/2), which is least if they share as d to 1.

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pvi_dolfinx.accuracy.adaptation.budget import AFTER_TRANSFER, Budget
+from pvi_dolfinx.accuracy.adaptation.budget import AFTER_TRANSFER, ErrorBudget
 from pvi_dolfinx.accuracy.estimator import Estimator
 from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.models.gradient.model import GradientModel
@@ -25,7 +25,7 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 from pvi_dolfinx.support.communicators import total
 
-_SCOUTS = 7  # long steps over the run; a prime, so that few loads are periodic with them
+_TRIAL_STEPS = 7  # long steps over the run; a prime, so that few loads are periodic with them
 _ROUGH_START = 0.1  # a step from rough data has an error of about (dt/T)^¼, whatever the mesh
 
 
@@ -52,7 +52,7 @@ class EnergySteps(StepSize):
         """A state whose forces are not known has just been carried to this mesh."""
         start = attempt.plan.start
         assert attempt.problem is not None
-        budget = Budget.of(self._model, attempt, self._settings)
+        budget = ErrorBudget.of(self._model, attempt, self._settings)
         error = math.sqrt(budget.time / budget.for_time) if budget.for_time else 0.0
         if total(start.space.layout.comm, np.isnan(start.forces).any()):
             error = min(error, max(error / AFTER_TRANSFER, 1.0))
@@ -61,14 +61,14 @@ class EnergySteps(StepSize):
 
     def _expected_size(self, start: State) -> float:
         """By a few long steps. Without it, the first motion from rest is followed too closely."""
-        marks = [np.linspace(start.t, self._end, 1 + _SCOUTS), np.ravel(self._windows)]
+        marks = [np.linspace(start.t, self._end, 1 + _TRIAL_STEPS), np.ravel(self._windows)]
         times = np.unique(np.concatenate(marks))
         estimate, state, integral = Estimator(self._model), start.restarted(), 0.0
         with suppress(PviError):
             for t in times[times > start.t].tolist():
-                scout = self._stepper.attempt(Plan(start=state, t=t))
-                if scout.failure:
+                trial = self._stepper.attempt(Plan(start=state, t=t))
+                if trial.failure:
                     break
-                integral += estimate(scout).norm * (t - state.t)
-                state = scout.state.restarted()
+                integral += estimate(trial).norm * (t - state.t)
+                state = trial.state.restarted()
         return math.sqrt(integral / self._end)

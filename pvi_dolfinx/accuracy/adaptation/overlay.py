@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, host_corners, locate
-from pvi_dolfinx.methods.base import GradientDiscretisation, rows
+from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import collective
+from pvi_dolfinx.support.communicators import collective, offsets
+from pvi_dolfinx.support.routing import Routing
 
 _NUDGE = 1e-4  # of the way to the middle of its own host: it keeps a point on its side of a crack
 _TOUCHING = 1e-9  # how far a reference coordinate may be out of range, by round-off
@@ -25,47 +26,25 @@ class Overlay:
     """
 
     def __init__(self, D: GradientDiscretisation, points: Points) -> None:
-        mesh = D.mesh
-        self._comm = comm = mesh.comm
-        self._count = len(points)
-        x = mesh.polytopes.vertices
-        box = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
-        middles = _middles(points.mesh)
-        sought = points.x + _NUDGE * (middles[points.hosts] - points.x)
-        self._routes = [np.arange(len(points))]
-        if comm.size > 1:
-            within = (((sought >= a) & (sought <= b)).all(axis=1) for a, b in comm.allgather(box))
-            self._routes = [np.flatnonzero(chosen) for chosen in within]
-        questions = []
-        for route in self._routes:
-            hosts, owners = np.unique(points.hosts[route], return_inverse=True)
-            questions.append((points.x[route], middles[hosts], owners))
-        asked = comm.alltoall(questions) if comm.size > 1 else questions
+        mesh, comm = D.mesh, D.mesh.comm
+        middles = _middles(points.mesh)[points.hosts]
+        sought = points.x + _NUDGE * (middles - points.x)
+        self._routing = Routing.to_boxes(comm, sought, mesh.polytopes.vertices)
+        global_hosts = offsets(comm, len(points.mesh.parents))[comm.rank] + points.hosts
+        x, middles, global_hosts = map(self._routing.send, (points.x, middles, global_hosts))
+        _, firsts, owners = np.unique(global_hosts, return_index=True, return_inverse=True)
         with collective(comm):
-            found = [_found(mesh, *question) for question in asked]
-            self._sums = [
-                rows(index[:, None], np.ones(len(index)), len(question[0])).T.tocsr()
-                for (_, index), question in zip(found, asked, strict=True)
-            ]
-            self._values = [sp.vstack([*map(D.value, lots)]) for lots, _ in found]
-            self._functions = [sp.vstack([*map(D.function, lots)]) for lots, _ in found]
-        self._finders = self._returned([sums.sum(axis=1) for sums in self._sums])
+            lots, self._rows = _found(mesh, x, middles[firsts], owners)
+            self._values = sp.vstack([*map(D.value, lots)])
+            self._functions = sp.vstack([*map(D.function, lots)])
 
     def value(self, u: Array) -> Array:
         """The best pointwise value of u."""
-        return self._mean(self._values, u)
+        return self._routing.mean(self._rows, self._values @ u)
 
     def function(self, u: Array) -> Array:
         """Π_D u."""
-        return self._mean(self._functions, u)
-
-    def _mean(self, matrices: list[sp.csr_array], u: Array) -> Array:
-        answers = [sums @ (matrix @ u) for sums, matrix in zip(self._sums, matrices, strict=True)]
-        return self._returned(answers) / self._finders
-
-    def _returned(self, answers: list[Array]) -> Array:
-        answers = self._comm.alltoall(answers)
-        return np.bincount(np.concatenate(self._routes), np.concatenate(answers), self._count)
+        return self._routing.mean(self._rows, self._functions @ u)
 
 
 def _found(mesh: Mesh, x: Array, middles: Array, owners: Array) -> tuple[list[Points], Array]:

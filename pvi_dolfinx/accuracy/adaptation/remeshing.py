@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvi_dolfinx.accuracy.adaptation.budget import AFTER_TRANSFER, Budget
-from pvi_dolfinx.accuracy.adaptation.initial_error import initial_errors
+from pvi_dolfinx.accuracy.adaptation.budget import AFTER_TRANSFER, ErrorBudget
 from pvi_dolfinx.accuracy.adaptation.marking import (
     at_front,
     doerfler,
     greatest_sizes,
+    initial_errors,
     kept_sizes,
     margins,
     wanted_sizes,
@@ -39,13 +39,11 @@ _REFINEMENT_TARGET = 0.9  # of the squared error allowed: what the last refineme
 _GOAL = 0.6  # likewise for a mesh that is made anew, and should last for some steps
 _INITIAL = 0.5  # of the tolerance: the relative L² error that the initial value may have,
 _MOST_INITIAL = 0.05  # and at most this, or a thin front could pass for a jump between two nodes
-_MOST_RESIZINGS = (
-    3  # in one step, of which only the first coarsens. Then Dörfler's marking ends it.
-)
+_MOST_RESIZINGS = 3  # x
 _TOO_FINE = 0.2  # of the squared error allowed: a mesh with less is tried for coarsening
 _WORTH_COARSENING = 0.7  # of the cells: a mesh with more is not worth the change
 _OUTRUN = 1.05  # by which the cells at the free boundary may grow in the mean, as it moves on
-_HOLDS_BACK = 1.25  # a cell's coarseness: the rest is room for new cells of another shape
+_HOLDS_BACK = 1.25  # a cell's coarseness: the rest is of_limit for new cells of another shape
 _LOOK_EVERY = 8  # steps, for a mesh that is too fine, outrun or full: a new one costs about as many
 _BRIEF = 1e-4  # of the run: a shorter step cannot smooth out the noise of a transfer
 _FULL = 0.8  # of the limit on cells: the rest would not repay another solve
@@ -78,7 +76,7 @@ class Remeshing(Controller):
         self._settings = settings
         self._move = move
         self.pace = Pace()
-        self._tries = 0  # meshes in this step
+        self._attempts = 0  # meshes in this step
         self._origin: tuple[State, GradientModel] | None = None  # its start, before any transfer
         self._has_margins = False  # whether one of them was made anew
         self._front_size = 0.0  # just after the last that was
@@ -98,14 +96,14 @@ class Remeshing(Controller):
         # The stages of one step stay on one mesh, since its fluxes are means over them.
         mesh = None if self._in_stages else self._for_initial(attempt) or self._better_mesh(attempt)
         if mesh is None:
-            budget = Budget.of(self.model, attempt, self._settings)
+            budget = ErrorBudget.of(self.model, attempt, self._settings)
             self._overspent |= budget.space + budget.time > budget.for_space + budget.for_time
             if self._has_margins:
                 self._front_size = self._size_at_front(attempt)
-            self._tries, self._origin, self._has_margins = 0, None, False
+            self._attempts, self._origin, self._has_margins = 0, None, False
             self._in_stages = not attempt.plan.shown
             return attempt
-        self._tries += 1
+        self._attempts += 1
         start = attempt.plan.start
         if self._settings.end is None:
             return attempt.rejected(self._move(replace(attempt.state, index=0), self.model, mesh))
@@ -120,18 +118,18 @@ class Remeshing(Controller):
         sums = state.estimate.sums
         if self._warned or sums.relative <= settings.adapt or not self._overspent:
             return
-        mend = "The given steps are too long: take shorter ones, or leave them to adapt."
+        remedy = "The given steps are too long: take shorter ones, or leave them to adapt."
         if settings.adapts_steps:
-            mend = "Even the shortest steps fall short, as after rough data. Smooth those data."
+            remedy = "Even the shortest steps fall short, as after rough data. Smooth those data."
         warnings.warn(
-            f"adapt: the estimate is {sums.relative:.3g}, not {settings.adapt:g}. {mend}",
+            f"adapt: the estimate is {sums.relative:.3g}, not {settings.adapt:g}. {remedy}",
             PviWarning,
             stacklevel=2,
         )
 
     def _goal(self, attempt: Attempt) -> float:
         """Return the squared error in space that is allowed, as a share of the present one."""
-        budget = Budget.of(self.model, attempt, self._settings)
+        budget = ErrorBudget.of(self.model, attempt, self._settings)
         # Where the shortest step cannot meet its share, there is no gain in doing better in space.
         unavoidable = budget.time / AFTER_TRANSFER**2 if self._settings.adapts_steps else 0.0
         allowed = max(budget.for_space, unavoidable)
@@ -181,7 +179,7 @@ class Remeshing(Controller):
         assert attempt.estimate is not None
         goal = self._goal(attempt)
         in_time = self._settings.end is not None
-        is_due = in_time and not self._tries and attempt.state.index % _LOOK_EVERY == 0
+        is_due = in_time and not self._attempts and attempt.state.index % _LOOK_EVERY == 0
         if goal >= 1:
             is_brief = attempt.state.dt < _BRIEF * (self._settings.end or 0.0)
             is_starting = is_brief and self._settings.adapts_steps
@@ -189,7 +187,7 @@ class Remeshing(Controller):
         if self._warned and not is_due:  # the limit has been met, and is likely to be again
             return None
         mesh = None
-        if in_time and (is_due if self._is_full else self._tries < _MOST_RESIZINGS):
+        if in_time and (is_due if self._is_full else self._attempts < _MOST_RESIZINGS):
             mesh = self._resized(attempt, goal, self._limit, _CELL_LIMIT_SHARES)
         if mesh is None and not self._is_full:
             mesh = self._refined(
@@ -229,8 +227,8 @@ class Remeshing(Controller):
         mesh = RefinedMesh.of(self.model.D.mesh)
         gain = 1 - 4.0 ** -order_of(self.model.D)  # of its squared indicator, if a cell is cut
         share = min(max((1 - goal) / gain, _SHARES[0]), _SHARES[1])
-        for room in _CELL_LIMIT_SHARES:
-            marked = doerfler(mesh, indicators, share * room / _CELL_LIMIT_SHARES[0])
+        for of_limit in _CELL_LIMIT_SHARES:
+            marked = doerfler(mesh, indicators, share * of_limit / _CELL_LIMIT_SHARES[0])
             if finer := mesh.refined(marked, self.model.boundaries.periodic_maps, self._limit):
                 return finer
         return None
@@ -240,7 +238,7 @@ class Remeshing(Controller):
         attempt: Attempt,
         goal: float,
         limit: float,
-        rooms: Sequence[float] = _CELL_LIMIT_SHARES[:1],
+        cell_shares: Sequence[float] = _CELL_LIMIT_SHARES[:1],
     ) -> Mesh | None:
         """A mesh made anew for such a goal, or as near to it as fits, of at most `limit` cells."""
         assert attempt.estimate is not None
@@ -248,10 +246,10 @@ class Remeshing(Controller):
         indicators = attempt.estimate.cells + attempt.estimate.contact
         goal *= _GOAL * total(mesh.comm, indicators.sum())
         widths = margins(at_front(model.D, attempt.state, model.constraints.is_fixed))
-        for room in rooms:
-            wanted = wanted_sizes(mesh, indicators, order_of(model.D), goal, room * self._limit)
+        for of_limit in cell_shares:
+            wanted = wanted_sizes(mesh, indicators, order_of(model.D), goal, of_limit * self._limit)
             wanted = np.minimum(wanted, greatest_sizes(mesh, attempt.estimate.coarseness))
-            if self._tries:
+            if self._attempts:
                 wanted = np.minimum(wanted, kept_sizes(mesh))
             if other := mesh.resized(wanted, widths, model.boundaries.periodic_maps, limit):
                 self._has_margins = True
@@ -275,13 +273,13 @@ class Remeshing(Controller):
         mesh = self.model.D.mesh
         when = f" at t = {attempt.state.t:g}" if self._settings.end else ""
         cause = f"the limit of {self._limit:,} cells is reached{when}"
-        mend = "Raise max_cells, or ask for less."
+        remedy = "Raise max_cells, or ask for less."
         if total(mesh.comm, (mesh.polytopes.measures <= least_size(mesh.box) ** mesh.dim).any()):
             cause = f"the cells with the largest errors{when} are too small to be cut"
-            mend = "The solution may have no finite energy there, as at a point source."
+            remedy = "The solution may have no finite energy there, as at a point source."
         warnings.warn(
             f"adapt: {cause}. With {mesh.cell_count:,} cells the estimate{' then' * bool(when)} is "
-            f"{attempt.estimate.rates.relative:.3g}, not {self._settings.adapt:g}. {mend}",
+            f"{attempt.estimate.rates.relative:.3g}, not {self._settings.adapt:g}. {remedy}",
             PviWarning,
             stacklevel=2,
         )

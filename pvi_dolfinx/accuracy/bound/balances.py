@@ -18,7 +18,7 @@ from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 
 
-class _Block(NamedTuple):
+class _PointBlock(NamedTuple):
     """A reconstruction at some points, with columns for unknowns and again for pairs.
 
     It has their weights, or the run of simplices whose centres they are.
@@ -75,11 +75,11 @@ class Balances:
             add_transposed(result, test, -fluxes.ravel())
         return result, loads
 
-    def _values(self) -> Iterator[_Block]:
+    def _values(self) -> Iterator[_PointBlock]:
         for points, w in self._D.quadrature(DATA_DEGREE, gradient=False):
             yield self._block(points, w.ravel(), self._D.function(points))
 
-    def _gradients(self) -> Iterator[_Block]:
+    def _gradients(self) -> Iterator[_PointBlock]:
         """Where ∇_D u is constant on each simplex, the scheme's rule is that of the simplices."""
         D, done = self._D, 0
         if D.gradient_degree:
@@ -91,10 +91,10 @@ class Balances:
             yield self._block(points, slice(done, done + len(points)), gradient)
             done += len(points)
 
-    def _block(self, points: Points, weights: Array | slice, trial: sp.csr_array) -> _Block:
+    def _block(self, points: Points, weights: Array | slice, trial: sp.csr_array) -> _PointBlock:
         rows_each = max(trial.shape[0] // max(len(points), 1), 1)
         cells = np.repeat(points.cells, np.diff(trial.indptr[::rows_each]))
         arrays = trial.data, self.pairs.find(cells, trial.indices), trial.indptr
-        return _Block(
+        return _PointBlock(
             points, weights, trial, sp.csr_array(arrays, (trial.shape[0], len(self.cells)))
         )

@@ -22,7 +22,6 @@ from pvi_dolfinx.accuracy.bound.balances import Balances
 from pvi_dolfinx.accuracy.bound.flux import Equilibration, Flux
 from pvi_dolfinx.accuracy.bound.networks import absorbed
 from pvi_dolfinx.accuracy.bound.potential import Potential, Potentials, weighted_sum
-from pvi_dolfinx.accuracy.bound.residual import residual_of
 from pvi_dolfinx.accuracy.bound.roughness import (
     dirichlet_misses,
     fine_integrals,
@@ -45,7 +44,7 @@ from pvi_dolfinx.support.memo import Memo
 _TIME_POINTS = 3  # of Gauss's rule, which then integrates the squares of quadratics
 
 
-class Level(NamedTuple):
+class LevelFields(NamedTuple):
     """A discrete solution: ∇_D u, its potential, and the cells whose unknowns all touch."""
 
     u: Array
@@ -79,7 +78,7 @@ class Bound:
         self._moving = [sampler for sampler in model.samplers if sampler.field in moving]
         self._misses: Memo[Array] = Memo()
         self._rough: Memo[bool] = Memo()
-        self._last: tuple[Hashable, Level] | None = None
+        self._last: tuple[Hashable, LevelFields] | None = None
 
     def __call__(self, start: State, end: State, stencil: Stencil, cuts: Array) -> StepEstimate:
         """The estimate for a step, in which loads jump at the `cuts`."""
@@ -142,7 +141,7 @@ class Bound:
                 return f"{sampler.field.name} jumps in time, or the steps do not resolve it"
         return ""
 
-    def _routed(self, rates: Array, level: Level, tensors: Tensors) -> Array:
+    def _routed(self, rates: Array, level: LevelFields, tensors: Tensors) -> Array:
         """The part of ∂ₜs, by simplex, that σ is to carry.
 
         If s changes at once within a very short step, its differences within a cell would call for
@@ -156,7 +155,7 @@ class Bound:
         norm = total(simplices.mesh.comm, tensors.energies(level.gradient).sum())
         return means - uneven * (1 - math.sqrt(norm / needed) if needed > norm else 0.0)
 
-    def _level(self, state: State, t: float) -> Level:
+    def _level(self, state: State, t: float) -> LevelFields:
         """It depends on the state alone, so that s is continuous in time across a checkpoint."""
         u, key = state.values[0], stamp(self._shaping_s, t)
         if self._last is None or self._last[0] != key or self._last[1].u is not u:
@@ -164,7 +163,7 @@ class Bound:
             touching = self._balances.in_all(on_obstacle | ~self._model.D.bounded)
             gradient = self._samples.gradient(u)
             potential = self._potentials.at_level(u, t, gradient, touching)
-            self._last = key, Level(u, gradient, potential, touching)
+            self._last = key, LevelFields(u, gradient, potential, touching)
         return self._last[1]
 
     def _source(self, stencil: Stencil, loads: Array) -> tuple[Array, Array]:
@@ -207,7 +206,7 @@ class Bound:
 
     def _in_time(
         self,
-        level: Level,
+        level: LevelFields,
         flux: Flux,
         weights: Array,
         instants: Iterable[Instant],
@@ -224,7 +223,9 @@ class Bound:
         drift = max(rates.drift - at_end.drift, 0.0) * math.sqrt(instant.t / 2)
         return rates, (math.sqrt(lag) + math.sqrt(unbalanced) + drift) ** 2
 
-    def _integrals(self, level: Level, flux: Flux, instant: Instant) -> tuple[ErrorSums, Array]:
+    def _integrals(
+        self, level: LevelFields, flux: Flux, instant: Instant
+    ) -> tuple[ErrorSums, Array]:
         """The sums at one time, and each simplex's share of the square of their bound."""
         simplices, gradient = self._samples.simplices, level.gradient
         tensors = self._samples.diffusion(instant.t)
@@ -262,3 +263,51 @@ class Bound:
             norm=norm,
         )
         return rates, shares**2
+
+
+class Residual(NamedTuple):
+    """R, A, and about each simplex's share of R²."""
+
+    dual: float
+    drift: float
+    shares: Array
+
+
+def residual_of(rho: Array, tensors: Tensors, radius: float, t: float) -> Residual:
+    """The bound for ρ at the points. Collective.
+
+    Poincaré's inequality takes ρ less its mean on each simplex, and Friedrichs' takes those means.
+    Sobolev's does better if they lie along a line, where the source jumps.
+
+    Args:
+        rho: ρ.
+        tensors: Λ.
+        radius: That of the hypercircle, which shows how large the bound is anyway.
+        t: The time, or 0 for a steady problem, where A = 0.
+    """
+    simplices = tensors.simplices
+    constant, p = tensors.sobolev
+    means = rho @ simplices.rule_weights
+    variations = simplices.integrals((rho - means[:, None]) ** 2)
+    oscillations = tensors.poincare**2 * variations
+    squares = simplices.measures * means**2
+    terms = variations, oscillations, squares, simplices.measures * abs(means) ** p
+    sums = reduce(simplices.mesh.comm, [term.sum() for term in terms])
+    variation, oscillation, square, power = sums.tolist()
+
+    worth = math.sqrt(t / 2)  # of a unit of A, in units of R, in a run of this length
+
+    def split(dual: float, norm: float) -> tuple[float, float]:
+        """Above some level, a part of ρ with this R and this L² norm costs less in A.
+
+        That is so where s changes at once by a little, within a very short step.
+        """
+        kept = min(1.0, radius * worth * norm / dual**2) if t and dual**2 else 1.0
+        return kept * dual, (1 - kept) * norm
+
+    local, local_drift = split(math.sqrt(oscillation), math.sqrt(variation))
+    dual, drift = split(tensors.friedrichs * math.sqrt(square), math.sqrt(square))
+    if (by_sobolev := constant * power ** (1 / p)) < dual + worth * drift:
+        dual, drift = by_sobolev, 0.0
+    shares = oscillations * (local**2 / (oscillation or 1)) + squares * (dual**2 / (square or 1))
+    return Residual(local + dual, local_drift + drift, shares)

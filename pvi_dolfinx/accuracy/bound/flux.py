@@ -16,7 +16,7 @@ import numpy as np
 
 from pvi_dolfinx.accuracy.bound.balances import Balances
 from pvi_dolfinx.accuracy.bound.networks import Networks, absorbed, link_ends
-from pvi_dolfinx.accuracy.spaces.elements import Space
+from pvi_dolfinx.accuracy.spaces.elements import FieldSpace
 from pvi_dolfinx.accuracy.spaces.pairs import Pairs
 from pvi_dolfinx.accuracy.spaces.simplices import Corners, Simplices, sums_by
 from pvi_dolfinx.accuracy.spaces.tensors import Tensors
@@ -184,7 +184,7 @@ class Equilibration:
         return Networks(simplices, simplices.cells, cells, ends, links)
 
 
-def solenoidal_space(simplices: Simplices) -> Space:
+def solenoidal_space(simplices: Simplices) -> FieldSpace:
     """The piecewise affine fields in H(div) with no divergence, in 2D or 3D.
 
     For barycentric coordinates λ they are, in 3D, ∇λ_a × ∇λ_b for each edge and ∇(λ_a λ_b) × ∇λ_c
@@ -205,4 +205,4 @@ def solenoidal_space(simplices: Simplices) -> Space:
             homes.append(facet)
             fields.append(crossed(bubble, tuple(c for c in facet if c not in (a, b))))
     piola = simplices.edges / simplices.determinants[:, None, None]
-    return Space(simplices, homes, np.stack(fields, axis=2), piola)
+    return FieldSpace(simplices, homes, np.stack(fields, axis=2), piola)

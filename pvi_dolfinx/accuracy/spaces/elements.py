@@ -19,14 +19,14 @@ from pvi_dolfinx.support.communicators import collective, total
 from pvi_dolfinx.support.compiler import Library, load
 from pvi_dolfinx.support.layout import Layout
 
-Operator = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 _GAIN = 0.15  # of the squared distance that is left; a quarter of it gains under 2% of the bound
 _MOST_ITERATIONS = 500  # They grow like the root of the anisotropy of Λ: 10⁴ takes a few hundred.
 _ZERO = 1e-12  # a smaller entry of a table, or share of a sum, is round-off
 
 
-class Space:
+class FieldSpace:
     """Vector fields that are P_T B x on each simplex T, for the unknowns x.
 
     Args:
@@ -70,7 +70,7 @@ class Space:
         """The sum for each unknown of its terms in all simplices. Collective."""
         return self.layout.combine(sums_by(self.unknowns.ravel(), terms.ravel(), self.layout.size))
 
-    def stiffness(self, tensors: Tensors) -> tuple[Operator, Array]:
+    def stiffness(self, tensors: Tensors) -> tuple[LinearMap, Array]:
         """The operator of ∫ C v·w, for C's mean on each simplex, and its diagonal. Collective."""
         count, _, d = self._shape
         metrics, diagonal = np.empty((count, d, d)), np.zeros(self.layout.size)
@@ -112,7 +112,7 @@ class Space:
         )
 
 
-class Lagrange(Space):
+class Lagrange(FieldSpace):
     """Continuous piecewise polynomials. Their `field` is their gradient.
 
     Attributes:
@@ -210,7 +210,7 @@ def _element(
 
 def conjugate_gradients(
     loops: Library,
-    operator: Operator,
+    operator: LinearMap,
     scales: Array,
     residual: Array,
     layout: Layout,

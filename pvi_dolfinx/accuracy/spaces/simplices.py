@@ -217,7 +217,7 @@ class Simplices:
         return table, Layout(self.mesh.comm, owned, np.concatenate(ghosts))
 
 
-class Sampler:
+class Evaluator:
     """A reconstruction at fixed points.
 
     Args:

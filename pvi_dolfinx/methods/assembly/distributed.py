@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.methods.assembly.patterns import kernels, merged, on_pattern, pattern_of, stacked
 from pvi_dolfinx.support.arrays import Array, Ragged
-from pvi_dolfinx.support.communicators import by_rank, offsets
+from pvi_dolfinx.support.communicators import offsets
 from pvi_dolfinx.support.compiler import ints
 from pvi_dolfinx.support.layout import Layout
+from pvi_dolfinx.support.routing import Routing
 
 _RUN = 1 << 15  # columns renumbered at a time, since `take` copies its indices to 64 bits
 
@@ -67,10 +68,8 @@ class DistributedSum:
         """Make room for other ranks' entries in our rows, and learn where ours go in theirs."""
         comm, numbers = free.comm, free.global_indices()
         far = self._rows.run(slice(free.owned, free.size))
-        routes = by_rank(comm, free.owners[far.rows])
-        sent = np.column_stack([free.ghosts[far.rows], numbers[far.values]])
-        parcels = comm.alltoall([sent[route] for route in routes])
-        received = np.concatenate(parcels)
+        routing = Routing.to_ranks(comm, free.owners[far.rows])
+        received = routing.send(np.column_stack([free.ghosts[far.rows], numbers[far.values]]))
 
         foreign = (received[:, 1] < free.start) | (received[:, 1] >= free.start + free.owned)
         ghosts = np.concatenate([free.ghosts, np.setdiff1d(received[foreign, 1], free.ghosts)])
@@ -84,10 +83,7 @@ class DistributedSum:
         owned_entries = int(self._rows.offsets[free.owned])
         first_entry = offsets(comm, owned_entries)[comm.rank]
         entries = first_entry + _positions(self._rows, rows, columns, self.columns.size)
-        answers = comm.alltoall(np.split(entries, np.cumsum([len(p) for p in parcels[:-1]])))
-        destinations = np.empty(len(sent), dtype=np.int64)
-        destinations[np.concatenate(routes)] = np.concatenate(answers)
-        self._entries = Layout(comm, owned_entries, destinations)
+        self._entries = Layout(comm, owned_entries, routing.reply_in_order(entries))
 
 
 def _find(among: Array, wanted: Array) -> Array:

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cache
-from pathlib import Path
-
 import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.support.arrays import Array, Ragged
-from pvi_dolfinx.support.compiler import Library, ints, load_files
+from pvi_dolfinx.support.compiler import ints, loader
 
-
-@cache
-def kernels() -> Library:
-    """The functions of `kernels.h`."""
-    return load_files(*(Path(__file__).with_name(name) for name in ("kernels.h", "kernels.c")))
+kernels = loader(__file__, "kernels")
 
 
 def unmarked(size: int) -> Array:

@@ -59,7 +59,7 @@ class Boundaries:
 
         pairs = self._periodic_pairs(problem)
         self.periodic_maps = [(pair.matrix, pair.shift) for pair in pairs]
-        self.classes = periodic.Classes(faces, pairs) if pairs else None
+        self.classes = periodic.PeriodicClasses(faces, pairs) if pairs else None
         left = np.ones(len(faces.cones), dtype=bool)
         for pair in pairs:
             left &= ~pair.sources & ~pair.images

@@ -71,7 +71,7 @@ def agrees(faces: Faces, pair: Pair, field: Field) -> bool:
     return len(sources) != len(images) or np.allclose(sources, images, rtol=0, atol=_MATCH * size)
 
 
-class Classes:
+class PeriodicClasses:
     """The sets of unknowns that periodicity makes one. Every rank knows them all, as they are few.
 
     Attributes:

@@ -16,7 +16,7 @@ from pvi_dolfinx.problem.data.datum import Datum, Difference, PointState
 from pvi_dolfinx.problem.data.mesh_data import MeshArray
 from pvi_dolfinx.problem.formulas.expression import ARRAY, AXES, GRADIENT, STATE, Lookup, Node, call
 from pvi_dolfinx.problem.formulas.intervals import coordinates, enclose
-from pvi_dolfinx.problem.formulas.kernel import Interpreter, Kernel, Sampler, compilable
+from pvi_dolfinx.problem.formulas.kernel import Interpreter, Kernel, compilable
 from pvi_dolfinx.problem.formulas.parser import derivative
 from pvi_dolfinx.problem.formulas.timeline import Timeline, of_formula
 from pvi_dolfinx.support.arrays import Array
@@ -64,31 +64,6 @@ class Formula(Datum):
         if not self.nonlinear:
             return super().linearised(points, t, state)
         return list(self._rows(points, np.array([t]), np.ones(1), state, len(state.columns)))
-
-    def sampler(
-        self,
-        points: Points,
-        times: Array,
-        weights: Array,
-        inputs: tuple[str, ...] = (),
-        slopes: int = 0,
-    ) -> Sampler:
-        """`mean`, and its first `slopes` derivatives in the state, as a function of coordinates.
-
-        Not collective: compiling may fail on one rank.
-        """
-        compiled = self._compilable and len(points) >= _COMPILE_FROM
-        key = (slopes, points.mesh.dim, inputs) if compiled else slopes
-        if key not in self._evaluators:
-            roots = [self._strict, *(derivative(self.root, name) for name in STATE[:slopes])]
-            if compiled:
-                with suppress(InputError):  # with no compiler, numpy gives the same values
-                    self._evaluators[key] = Kernel(roots, points.mesh.dim, inputs)
-            if key not in self._evaluators:
-                self._evaluators[key] = Interpreter(roots)
-        if not self.timed:
-            return self._evaluators[key].at(times[:1], np.ones(1))
-        return self._evaluators[key].at(times, weights)
 
     def derivative(self, axis: int) -> Datum:
         if self._arrays:
@@ -147,13 +122,29 @@ class Formula(Datum):
                         f"the mesh's {name} has shape {values.shape[1:]}, but formulas take "
                         "scalars. Give its name alone as the datum."
                     )
-            rows = self.sampler(points, times, weights, tuple(inputs), slopes)(points.x, inputs)
+            rule = (times, weights) if self.timed else (times[:1], np.ones(1))
+            rows = self._evaluator(points, tuple(inputs), slopes)(points.x, inputs, *rule)
             if self.lookups and (state is None or state.strict) and np.isnan(rows[0]).any():
                 i = np.isnan(rows[0]).argmax()
                 there = {name: values[i] for name, values in inputs.items()}
                 for t in times:
                     self._refuse_outside(points.x[i], t, there)
         return rows
+
+    def _evaluator(
+        self, points: Points, inputs: tuple[str, ...], slopes: int
+    ) -> Interpreter | Kernel:
+        """Return the evaluator of the formula and its first `slopes` derivatives in the state."""
+        compiled = self._compilable and len(points) >= _COMPILE_FROM
+        key = (slopes, points.mesh.dim, inputs) if compiled else slopes
+        if key not in self._evaluators:
+            roots = [self._strict, *(derivative(self.root, name) for name in STATE[:slopes])]
+            if compiled:
+                with suppress(InputError):  # with no compiler, numpy gives the same values
+                    self._evaluators[key] = Kernel(roots, points.mesh.dim, inputs)
+            if key not in self._evaluators:
+                self._evaluators[key] = Interpreter(roots)
+        return self._evaluators[key]
 
     @cached_property
     def _strict(self) -> Node:

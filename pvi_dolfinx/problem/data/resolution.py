@@ -45,10 +45,10 @@ def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
         if datum.constant:
             continue
         if isinstance(datum, Formula) and datum.pointwise and not datum.lookups:
-            reliefs = [
+            searches = [
                 PeakSearch(datum.root, s, mesh.box, t) for s in ([sign] if sign else [1, -1])
             ]
-            found = [_in_formula(relief, mesh, cells, is_bound) for relief in reliefs]
+            found = [_in_formula(search, mesh, cells, is_bound) for search in searches]
         else:
             try:
                 found = [_in_samples(datum, mesh, cells, t, sign)]
@@ -56,12 +56,12 @@ def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
                 continue
         if peaks := [x for some in mesh.comm.allgather(found) for x in some if x is not None]:
             seen_by = "nodes" if is_bound else "quadrature points"
-            mend = "Use a mesh that is finer there"
+            remedy = "Use a mesh that is finer there"
             if field.name == "source":
-                mend += ", or give it as a [[point_source]]"
+                remedy += ", or give it as a [[point_source]]"
             warnings.warn(
                 f"{field.name}: it has a peak near x = {place(peaks[0])} that is much narrower "
-                f"than the cells, so the {seen_by} miss or misjudge it. {mend}.",
+                f"than the cells, so the {seen_by} miss or misjudge it. {remedy}.",
                 PviWarning,
                 stacklevel=2,
             )
@@ -78,16 +78,16 @@ def _pieces(datum: Datum, mesh: Mesh, cells: Array) -> Iterator[tuple[Datum, Arr
         yield datum, cells
 
 
-def _in_formula(relief: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) -> Array | None:
+def _in_formula(search: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) -> Array | None:
     """The place of a narrow peak in the given cells, if there is one. Not collective."""
     polytopes = mesh.polytopes
-    tops = relief.summits()
+    tops = search.summits()
     if not len(cells) or not len(tops):
         return None
     # Locating points takes a pass over the mesh, so first try every size of cell that it has.
     octaves = np.arange(np.log2(mesh.h / polytopes.diameters.min()) + 1)
     radii = np.tile(_RADIUS * mesh.h / 2**octaves, len(tops))
-    suspect = relief.is_narrow(np.repeat(tops, len(octaves), axis=0), radii, not is_bound)
+    suspect = search.is_narrow(np.repeat(tops, len(octaves), axis=0), radii, not is_bound)
     tops = tops[suspect.reshape(len(tops), -1).any(axis=1)]
     if not len(tops):
         return None
@@ -95,13 +95,13 @@ def _in_formula(relief: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) ->
     points, _ = locate(mesh, tops)
     points = points[np.isin(points.cells, cells)]
     radii = _RADIUS * polytopes.diameters[points.cells]
-    unseen = relief.is_narrow(points.x, radii, not is_bound)
+    unseen = search.is_narrow(points.x, radii, not is_bound)
     if is_bound and unseen.any():  # a thin obstacle that runs through nodes is seen
         corners = polytopes.cell_vertices().take(points.cells)
-        at_nodes = relief(polytopes.vertices[corners.values])
+        at_nodes = search(polytopes.vertices[corners.values])
         highest, lowest = (f.reduceat(at_nodes, corners.offsets[:-1]) for f in (np.fmax, np.fmin))
-        unseen &= relief(points.x) - highest > highest - lowest
-    return points.x[unseen][relief(points.x[unseen]).argmax()] if unseen.any() else None
+        unseen &= search(points.x) - highest > highest - lowest
+    return points.x[unseen][search(points.x[unseen]).argmax()] if unseen.any() else None
 
 
 def _in_samples(datum: Datum, mesh: Mesh, cells: Array, t: float, sign: float) -> Array | None:

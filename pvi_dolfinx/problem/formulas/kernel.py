@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -19,9 +19,6 @@ from pvi_dolfinx.problem.formulas.expression import (
 )
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.compiler import load
-
-# Given points of shape (n, d) and the other variables there, it returns a row for each formula.
-Sampler = Callable[[Array, Mapping[str, Array]], Array]
 
 _CACHED = 1 << 14  # points that temporaries hold without leaving the processor's cache
 _MAX_OPERATIONS = 2_000  # more take the compiler too long
@@ -55,20 +52,20 @@ class Interpreter:
         self._program = Program(self._roots)
         self._zeros = {name: 0.0 for root in roots for name in root.variables}
 
-    def at(self, times: Array, weights: Array) -> Sampler:
-        def sample(x: Array, inputs: Mapping[str, Array]) -> Array:
-            sums = np.zeros((len(self._roots), len(x)))
-            for start in range(0, len(x), _CACHED):
-                run = slice(start, start + _CACHED)
-                variables = {name: values[run] for name, values in inputs.items()}
-                variables.update(zip(AXES, x[run].T, strict=False), t=times[:, None])
-                with np.errstate(all="ignore"):
-                    for j, values in enumerate(self._program(self._zeros | variables)):
-                        for term in values * weights[:, None]:
-                            sums[j, run] += term
-            return sums
-
-        return sample
+    def __call__(
+        self, x: Array, inputs: Mapping[str, Array], times: Array, weights: Array
+    ) -> Array:
+        """Return a row for each formula, at points x of shape (n, d) with the other variables."""
+        sums = np.zeros((len(self._roots), len(x)))
+        for start in range(0, len(x), _CACHED):
+            run = slice(start, start + _CACHED)
+            variables = {name: values[run] for name, values in inputs.items()}
+            variables.update(zip(AXES, x[run].T, strict=False), t=times[:, None])
+            with np.errstate(all="ignore"):
+                for j, values in enumerate(self._program(self._zeros | variables)):
+                    for term in values * weights[:, None]:
+                        sums[j, run] += term
+        return sums
 
 
 class Kernel:
@@ -115,8 +112,9 @@ class Kernel:
         library = load(header, "#include <math.h>\n" + source, _FLAGS)
         self._stages = [getattr(library, f"stage{number}") for number in numbers]
 
-    def at(self, times: Array, weights: Array) -> Sampler:
-        """The weighted sums over the times, as a function of points."""
+    def __call__(
+        self, x: Array, inputs: Mapping[str, Array], times: Array, weights: Array
+    ) -> Array:
         uniform = self._uniform(self._zeros | {"t": times[:, None]})
         table = np.empty((len(times), len(uniform)))
         for j, values in enumerate(uniform):
@@ -135,24 +133,21 @@ class Kernel:
                 else:
                     row(node)[:] = node.apply(*args)
 
-        def sample(x: Array, inputs: Mapping[str, Array]) -> Array:
-            sums = np.empty((len(self._roots), len(x)))
-            block = _CACHED // 2 if self._rows else max(len(x), 1)
-            space = np.empty(len(self._rows) * len(times) * block)
-            for start in range(0, len(x), block):
-                run = slice(start, start + block)
-                points = np.ascontiguousarray(x[run])
-                columns = [np.ascontiguousarray(inputs[a][run], np.float64) for a in self._inputs]
-                shape = (len(self._rows), len(times), len(points))
-                work = space[: prod(shape)].reshape(shape)
-                arrays = (points, table, shares, work, len(x), sums.ravel()[start:], *columns)
-                for stage, calls in zip(self._stages, [*self._calls, []], strict=True):
-                    stage(len(points), len(times), *arrays)
-                    for node in calls:
-                        call_numpy(node, work)
-            return sums
-
-        return sample
+        sums = np.empty((len(self._roots), len(x)))
+        block = _CACHED // 2 if self._rows else max(len(x), 1)
+        space = np.empty(len(self._rows) * len(times) * block)
+        for start in range(0, len(x), block):
+            run = slice(start, start + block)
+            points = np.ascontiguousarray(x[run])
+            columns = [np.ascontiguousarray(inputs[a][run], np.float64) for a in self._inputs]
+            shape = (len(self._rows), len(times), len(points))
+            work = space[: prod(shape)].reshape(shape)
+            arrays = (points, table, shares, work, len(x), sums.ravel()[start:], *columns)
+            for stage, calls in zip(self._stages, [*self._calls, []], strict=True):
+                stage(len(points), len(times), *arrays)
+                for node in calls:
+                    call_numpy(node, work)
+        return sums
 
     def _signature(self, number: int, only: str) -> str:
         inputs = "".join(f", const double *{only} input{j}" for j in range(len(self._inputs)))

@@ -62,7 +62,7 @@ def parse(text: str, names: Mapping[str, Node] = BUILT_IN) -> Node:
     That draws a warning, unless the name is built in.
     `u`, `ux`, `uy` and `uz` are the unknown and its gradient, unless `names` hides them.
     """
-    return _Parser(text, names).formula()
+    return _FormulaParser(text, names).formula()
 
 
 def define(definitions: Mapping[str, str | float], base: Mapping[str, Node]) -> dict[str, Node]:
@@ -157,7 +157,7 @@ def _warn_of_case(written: str, name: str) -> None:
     warnings.warn(f"{message} {remedy}", PviWarning, stacklevel=2)
 
 
-class _Parser:
+class _FormulaParser:
     """Precedence climbing, with Python's precedence."""
 
     def __init__(self, text: str, names: Mapping[str, Node]) -> None:
@@ -212,8 +212,9 @@ class _Parser:
         if name is None and token.text in STATE:
             return Node(token.text)
         if name is None and token.text.lower() in STATE:
-            mend = f"Write {token.text.lower()} for the unknown, or give {token.text} in [define]."
-            self.fail(token, f"unknown name '{token.text}'. {mend}")
+            lower = token.text.lower()
+            remedy = f"Write {lower} for the unknown, or give {token.text} in [define]."
+            self.fail(token, f"unknown name '{token.text}'. {remedy}")
         if name is None and token.text == "T":
             self.fail(token, "'T' is ambiguous. Write t for the time, or give T in [define].")
         if name is None:
@@ -246,8 +247,8 @@ class _Parser:
                 self.fail(token, f"a comma between digits is ambiguous. {_COMMA} Else add a space.")
             return reduce(lambda a, b: call(token.op, a, b), args)
         if len(args) != count:
-            mend = _COMMA if doubtful else "Mend the call."
-            self.fail(token, f"{token.op} takes {count} argument(s), not {len(args)}. {mend}")
+            remedy = _COMMA if doubtful else "Mend the call."
+            self.fail(token, f"{token.op} takes {count} argument(s), not {len(args)}. {remedy}")
         return call(token.op, *args)
 
     def arguments(self) -> tuple[list[Node], bool]:
@@ -269,8 +270,9 @@ class _Parser:
         if token.text == ",":
             self.fail(token, f"unexpected ','. {_COMMA}")
         if token.text != text:
-            mend = f"unexpected '{token.text}'. Put an operator such as * before it, or remove it."
-            self.fail(token, mend if token.text else "a '(' is still open. Add ')'.")
+            remedy = "Put an operator such as * before it, or remove it."
+            complaint = f"unexpected '{token.text}'. {remedy}"
+            self.fail(token, complaint if token.text else "a '(' is still open. Add ')'.")
 
     def fail(self, token: _Token, complaint: str) -> NoReturn:
         shown = self.text if len(self.text) < 80 else self.text[max(token.start - 30, 0) :][:60]

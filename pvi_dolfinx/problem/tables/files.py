@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, naming, unknown
-from pvi_dolfinx.problem.tables.layout import SAMPLE, Options, Row, Sheet, numbers_of
+from pvi_dolfinx.problem.tables.layout import SAMPLE, Row, Sheet, TableOptions, numbers_of
 from pvi_dolfinx.problem.tables.numbers import Cell, is_number
 from pvi_dolfinx.support.text import decode, read_bytes
 
@@ -38,9 +38,9 @@ def read_table(source: Any) -> Any:
 
     Args:
         source: A path, an array, or a pandas Series or DataFrame. It may also be a dictionary
-            that has one of these as its `file` or `data`, beside the keys of `Options`.
+            that has one of these as its `file` or `data`, beside the keys of `TableOptions`.
     """
-    options = Options()
+    options = TableOptions()
     if isinstance(source, Mapping):
         source, options = _with_options(source)
     if isinstance(source, str | os.PathLike):
@@ -51,18 +51,18 @@ def read_table(source: Any) -> Any:
     return _from_array(source, options)
 
 
-def _with_options(given: Mapping[str, Any]) -> tuple[Any, Options]:
-    keys = ("file", "data", *Options._fields)
+def _with_options(given: Mapping[str, Any]) -> tuple[Any, TableOptions]:
+    keys = ("file", "data", *TableOptions._fields)
     for key in given.keys() - keys:
         raise unknown("key", key, keys)
     if ("file" in given) == ("data" in given):
         raise InputError('give either `file` or `data`, as in {file = "bed.csv", columns = [...]}.')
-    options = Options(**{key: given[key] for key in Options._fields if key in given})
+    options = TableOptions(**{key: given[key] for key in TableOptions._fields if key in given})
     options.check()
     return given.get("file", given.get("data")), options
 
 
-def _from_file(path: Path, options: Options) -> Any:
+def _from_file(path: Path, options: TableOptions) -> Any:
     try:
         raw = read_bytes(path, MAX_BYTES + 1)
     except InputError as error:  # The caller names the path.
@@ -174,7 +174,7 @@ def _worksheet(raw: bytes, name: str, title: str | None) -> Sheet:
     return Sheet(name, sheets[title])
 
 
-def _from_pandas(data: Any, options: Options) -> Any:
+def _from_pandas(data: Any, options: TableOptions) -> Any:
     """Read a Series as a function of its index, and a pivoted DataFrame as a matrix."""
     frame = data.to_frame("value") if data.ndim == 1 else data
     labels = list(frame.columns)
@@ -199,9 +199,9 @@ def _from_pandas(data: Any, options: Options) -> Any:
     return numbers_of(Sheet("the pandas table", rows), options)
 
 
-def _from_array(source: Any, options: Options) -> Any:
+def _from_array(source: Any, options: TableOptions) -> Any:
     """Return an array as it is, unless the options choose among its cells."""
-    if options == Options():
+    if options == TableOptions():
         return source
     array = np.ma.asarray(source, None if isinstance(source, np.ndarray) else object)
     if array.ndim != (1 if array.dtype.names else 2):

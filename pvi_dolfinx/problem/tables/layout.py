@@ -24,7 +24,7 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt|somm
 Row = Sequence[Cell]
 
 
-class Options(NamedTuple):
+class TableOptions(NamedTuple):
     """What the user says about a table. `docs/data.md` describes each key."""
 
     columns: Sequence[str | int] | None = None
@@ -75,7 +75,7 @@ class Sheet(NamedTuple):
         warnings.warn(f"{self.name}: {message}", PviWarning, stacklevel=3)
 
 
-def numbers_of(sheet: Sheet, options: Options) -> Array:
+def numbers_of(sheet: Sheet, options: TableOptions) -> Array:
     """Return the rows of the sheet's table, each with its arguments and then its value."""
     if options.columns:
         columns, heading = _chosen_columns(sheet, options.columns)
@@ -266,7 +266,9 @@ def _is_matrix(sheet: Sheet, above: list[int], body: list[int], columns: list[in
     return True
 
 
-def _matrix_as_rows(sheet: Sheet, body: list[int], columns: list[int], options: Options) -> Array:
+def _matrix_as_rows(
+    sheet: Sheet, body: list[int], columns: list[int], options: TableOptions
+) -> Array:
     """Return a row for each entry: its label in the first column, that in the first row, itself."""
     corner, *cells = sheet.block(body, columns)
     if options.matrix is None:
@@ -290,7 +292,7 @@ def _check_order(sheet: Sheet, headings: list[str]) -> None:
 
 
 def _floats(
-    sheet: Sheet, cells: list[Cell], body: list[int], columns: list[int], options: Options
+    sheet: Sheet, cells: list[Cell], body: list[int], columns: list[int], options: TableOptions
 ) -> Array:
     try:
         return table_numbers.as_floats(cells, len(columns), sheet.separator, options.decimal)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +13,12 @@ from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
-from pvi_dolfinx.support.compiler import Library, load_files
+from pvi_dolfinx.support.compiler import loader
 
 ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
 _WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one
 
-
-@cache
-def kernels() -> Library:
-    """The functions of `defect.h`."""
-    return load_files(*(Path(__file__).with_name(name) for name in ("defect.h", "defect.c")))
+kernels = loader(__file__, "defect")
 
 
 @dataclass(frozen=True, eq=False)

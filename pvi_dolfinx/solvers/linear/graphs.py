@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cache
-from pathlib import Path
-
 import numpy as np
 
 from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total
-from pvi_dolfinx.support.compiler import Library, load_files
+from pvi_dolfinx.support.compiler import loader
 
-
-@cache
-def kernels() -> Library:
-    """Return the functions of `graphs.h`."""
-    return load_files(*(Path(__file__).with_suffix(suffix) for suffix in (".h", ".c")))
+kernels = loader(__file__, "graphs")
 
 
 def greatest_nearby(A: Matrix, values: Array) -> Array:

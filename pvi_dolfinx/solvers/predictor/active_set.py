@@ -7,17 +7,16 @@ for the others. Its cost does not depend on jumps, anisotropy, advection or the 
 from __future__ import annotations
 
 import math
-import zlib
-from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
+from pvi_dolfinx.exceptions import SolveError
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
-from pvi_dolfinx.solvers.linear.inactive import Factorisation
+from pvi_dolfinx.solvers.linear.inactive import InactiveSolver, VisitedSets
 from pvi_dolfinx.solvers.options import LinearSolver
-from pvi_dolfinx.solvers.predictor.budget import Budget
+from pvi_dolfinx.solvers.predictor.cost_limit import CostLimit
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total
@@ -52,14 +51,14 @@ class ActiveSet:
         self.cost = self._worth(_USUAL_FACTORISATIONS, _USUAL_SOLVES if self._keeps else 2)
         if not LinearSolver.robust(operator).package:
             self.cost = math.inf
-        self._factors: Factorisation | None = None
+        self._solver: InactiveSolver | None = None
 
     def run(
         self,
         problem: Complementarity,
         first: Iterate,
         test: StoppingTest,
-        budget: Budget,
+        budget: CostLimit,
         smooth: Callable[[Iterate], Iterate],
     ) -> tuple[bool, Iterate, Work, float]:
         """Whether it converged within the budget, the last iterate, and what it took and cost.
@@ -67,17 +66,21 @@ class ActiveSet:
         On a large problem `smooth` moves the contact set locally, for less than a solve costs.
         """
         operator = problem.operator
-        if self._factors is None or not self._factors.fits(operator):
+        if self._solver is None or not self._solver.fits(operator):
             self.close()
-            self._factors = Factorisation(operator)
-        factors = self._factors
-        factors.begin(operator)
+            self._solver = InactiveSolver(operator)
+        solver = self._solver
+        solver.begin(operator)
+
+        def cost() -> float:
+            return self._worth(solver.factorisations, solver.iterations)
+
         iterate = first
-        seen: Counter[int] = Counter()
+        seen = VisitedSets()
         converged = test.excess(first) <= 1
         count, changes = 0, math.inf
         held, smooths = np.zeros(len(first.u), dtype=bool), self._smooths
-        while not converged and not budget.is_spent(self._worth(*factors.counts)):
+        while not converged and not budget.is_spent(cost()):
             before, (held, u) = held, _on_bounds(problem, iterate)
             if smooths and count:  # Sweeps and solves can undo each other's last few changes.
                 last_changes, changes = changes, total(operator.comm, (held != before).sum())
@@ -85,28 +88,27 @@ class ActiveSet:
             if smooths:
                 iterate = smooth(iterate)
                 held, u = _on_bounds(problem, iterate)
-            fingerprint = _fingerprint(operator, held)
-            seen[fingerprint] += 1
-            if seen[fingerprint] > _MOST_REFINEMENTS + 1:  # it can cycle, unless A is an M-matrix
+            visits = seen.visit(operator.matrix.columns, held)
+            if visits > _MOST_REFINEMENTS + 1:  # The method can cycle, unless A is an M-matrix.
                 break
             if total(operator.comm, (u != iterate.u).any()):
                 iterate = problem.measure(u)
-            roughly = self._keeps and seen[fingerprint] == 1
-            error = factors.solve(iterate.residual, held, roughly)
-            if error is None:
+            try:
+                error = solver.solve(iterate.residual, held, roughly=self._keeps and visits == 1)
+            except SolveError:  # The matrix is singular on this set.
                 break
             count += 1
             iterate = problem.measure(iterate.u - error)
             converged = test.excess(iterate) <= 1
         if total(operator.comm, ((iterate.u < problem.lower) | (iterate.u > problem.upper)).any()):
             iterate = problem.measure(problem.project(iterate.u))
-        work = Work(linear_solves=count, inner_iterations=factors.counts[1])
-        return test.excess(iterate) <= 1, iterate, work, self._worth(*factors.counts)
+        work = Work(linear_solves=count, inner_iterations=solver.iterations)
+        return test.excess(iterate) <= 1, iterate, work, cost()
 
     def close(self) -> None:
-        if self._factors is not None:
-            self._factors.close()
-            self._factors = None
+        if self._solver is not None:
+            self._solver.close()
+            self._solver = None
 
     def _worth(self, factorisations: float, solves: float) -> float:
         return factorisations * self._factorisation_cost + solves * self._solve_cost
@@ -118,7 +120,3 @@ def _on_bounds(problem: Complementarity, iterate: Iterate) -> tuple[Array, Array
     clipped = problem.project(trial)
     held = (trial <= problem.lower) | (trial >= problem.upper)
     return held, np.where(held, clipped, iterate.u)
-
-
-def _fingerprint(operator: Operator, held: Array) -> int:
-    return int(total(operator.comm, zlib.crc32(held.data, operator.matrix.columns.start)))

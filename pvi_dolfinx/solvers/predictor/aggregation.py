@@ -17,6 +17,7 @@ from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import by_rank, offsets
 from pvi_dolfinx.support.layout import Layout
+from pvi_dolfinx.support.routing import Routing
 
 # These two gave about the fewest cycles over all methods, dimensions and hard coefficients.
 _STRONG = 0.04  # of √(A_ii A_jj): weaker couplings do not join an aggregate
@@ -97,8 +98,7 @@ def _summed(share: sp.csr_array, layout: Layout) -> Matrix:
     entries = share.tocoo()
     triplets = entries.data, numbers[entries.row], numbers[entries.col]
     owners = np.concatenate([np.full(layout.owned, comm.rank), layout.owners])[entries.row]
-    parcels = comm.alltoall([[a[route] for a in triplets] for route in by_rank(comm, owners)])
-    values, rows, columns = map(np.concatenate, zip(*parcels, strict=True))
+    values, rows, columns = map(Routing.to_ranks(comm, owners).send, triplets)
     owned = sp.csr_array((values, (rows - layout.start, columns)), (layout.owned, layout.total))
     return Matrix.from_global(comm, owned, layout.owned)
 

@@ -10,12 +10,12 @@ import numpy as np
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
 from pvi_dolfinx.solvers.predictor.active_set import ActiveSet
-from pvi_dolfinx.solvers.predictor.budget import Budget
 from pvi_dolfinx.solvers.predictor.conjugate import SWEEPS_PER_CYCLE, ProjectedCG
 from pvi_dolfinx.solvers.predictor.correction import PIPELINE_DEPTH, Correction
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
+from pvi_dolfinx.solvers.predictor.cost_limit import CostLimit
 from pvi_dolfinx.solvers.predictor.multigrid import Hierarchy
 from pvi_dolfinx.solvers.predictor.relaxation import ProjectedSOR, usual_sweeps
+from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.workspace import CGWorkspace
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.support.arrays import Array
@@ -63,7 +63,7 @@ class Predictor:
         self._costs: dict[str, float] = {}
         # Of all matrices
         self._active_set: ActiveSet | None = None
-        self._surprises: dict[str, float] = {}  # true over first costs
+        self._cost_corrections: dict[str, float] = {}  # true over first costs
         self._first_costs: dict[str, float] = {}
 
     def improve(
@@ -83,7 +83,7 @@ class Predictor:
             name, rival, _ = sorted(costs, key=costs.__getitem__)
             if costs[name] == math.inf:
                 return best, work
-            budget = Budget(costs[rival], test.excess(best), whole=not work.linear_solves)
+            budget = CostLimit(costs[rival], test.excess(best), whole=not work.linear_solves)
             converged, result, spent, cost = runs[name](problem, best, test, budget)
             if not converged:
                 self._expect(name, budget.forecast or math.inf)
@@ -101,12 +101,14 @@ class Predictor:
 
     def _expect(self, name: str, cost: float) -> None:
         self._costs[name] = cost
-        self._surprises[name] = cost / self._first_costs[name] if cost < math.inf else _FAILURE
-        if name == "cg" and "sor" not in self._surprises:  # what slows a cycle slows its sweeps
-            self._costs["sor"] = self._first_costs["sor"] * max(self._surprises[name], 1.0)
+        correction = cost / self._first_costs[name] if cost < math.inf else _FAILURE
+        self._cost_corrections[name] = correction
+        if name == "cg" and "sor" not in self._cost_corrections:
+            # Whatever slows a V-cycle down also slows the sweeps that it is made of.
+            self._costs["sor"] = self._first_costs["sor"] * max(correction, 1.0)
 
     def _run_sor(
-        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: Budget
+        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: CostLimit
     ) -> Outcome:
         self._correction = self._correction or Correction(self._packed(problem.operator))
         self._sor = self._sor or ProjectedSOR(problem.operator)
@@ -114,7 +116,7 @@ class Predictor:
         return converged, result, Work(linear_solves=1, inner_iterations=sweeps), sweeps
 
     def _run_cg(
-        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: Budget
+        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: CostLimit
     ) -> Outcome:
         if self._cg is None:
             workspace = CGWorkspace(problem.operator, self._packed(problem.operator))
@@ -124,7 +126,7 @@ class Predictor:
         return converged, result, work, SWEEPS_PER_CYCLE * work.inner_iterations
 
     def _run_active_set(
-        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: Budget
+        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: CostLimit
     ) -> Outcome:
         assert self._active_set is not None
         return self._active_set.run(problem, first, test, budget, partial(self._smooth, problem))
@@ -172,7 +174,7 @@ class Predictor:
                 "active set": self._active_set.cost,
             }
             self._costs = {
-                name: cost * self._surprises.get(name, 1.0)
+                name: cost * self._cost_corrections.get(name, 1.0)
                 for name, cost in self._first_costs.items()
             }
         self._operator = operator

@@ -24,7 +24,7 @@ import numpy as np
 
 from pvi_dolfinx.solvers.base import Work
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
-from pvi_dolfinx.solvers.predictor.budget import Budget
+from pvi_dolfinx.solvers.predictor.cost_limit import CostLimit
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.multigrid import Hierarchy, VCycle
 from pvi_dolfinx.solvers.predictor.workspace import CGWorkspace
@@ -71,7 +71,7 @@ class ProjectedCG:
         self._descend = k.descend.bind(A.n, *bounds, p, Ap, x, r)
 
     def run(
-        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: Budget
+        self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: CostLimit
     ) -> tuple[bool, Iterate, Work]:
         """Whether it converged within the budget, the last iterate, and what it took."""
         workspace = self._workspace
@@ -85,7 +85,7 @@ class ProjectedCG:
         work = work.plus(Work(linear_solves=1, inner_iterations=iterations))
         return converged, workspace.measured, work
 
-    def _iterate(self, budget: Budget) -> tuple[bool, int]:
+    def _iterate(self, budget: CostLimit) -> tuple[bool, int]:
         """Whether it converged, and the iterations taken."""
         workspace = self._workspace
         count = 0

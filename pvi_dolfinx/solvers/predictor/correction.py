@@ -8,10 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.kernels import kernels
-from pvi_dolfinx.solvers.predictor.ordering import Ordering, Part
-from pvi_dolfinx.solvers.predictor.sell import pack_part
+from pvi_dolfinx.solvers.predictor.ordering import MatrixPart, Ordering
+from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix, pack_part
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce
@@ -44,7 +43,7 @@ class Correction:
         self._d = np.zeros(ordering.layout.size, dtype=np.float32)
         self._side_and_bounds = tuple(np.zeros((3, ordering.n), dtype=np.float32))
         self._norms = np.zeros((PIPELINE_DEPTH, 2))  # each sweep's change, and max |d| after it
-        off_diagonal = pack_part(A, Part.OFF_DIAGONAL, self._inverse_diagonal)
+        off_diagonal = pack_part(A, MatrixPart.OFF_DIAGONAL, self._inverse_diagonal)
 
         def relaxations(starts: list[int]) -> list[Relax]:
             arrays = (*off_diagonal, *self._side_and_bounds, self._d, self._norms)

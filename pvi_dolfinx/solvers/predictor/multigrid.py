@@ -14,10 +14,9 @@ import numpy as np
 
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.predictor.aggregation import coarse_levels
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.kernels import kernels
 from pvi_dolfinx.solvers.predictor.ordering import LANES
-from pvi_dolfinx.solvers.predictor.sell import SellMatrix, pack
+from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix, SellMatrix, pack
 from pvi_dolfinx.support.arrays import Array
 
 _NEGLIGIBLE = 1e-3  # of a coarse diagonal: a quarter of the entries go, and no cycle is added

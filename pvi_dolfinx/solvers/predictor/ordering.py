@@ -21,7 +21,7 @@ _LENGTH_BITS = 10  # of a sort key, for each of a row's two lengths; longer rows
 _GHOST_GROUP = 2**30  # after all groups of owned rows, since ghosts count as after the diagonal
 
 
-class Part(IntEnum):
+class MatrixPart(IntEnum):
     """The entries before the diagonal, after it, both, or those and the diagonal's too."""
 
     LOWER = 1
@@ -100,7 +100,9 @@ class Ordering:
         np.take(vector, self._owned_places, out=values[: len(self._owned_places)], mode="clip")
 
 
-def row_lengths(rows: sp.csr_array, row_places: Array, column_places: Array, part: Part) -> Array:
+def row_lengths(
+    rows: sp.csr_array, row_places: Array, column_places: Array, part: MatrixPart
+) -> Array:
     """The entries of each row that are in the part, once rows and columns are in new places."""
     result = np.zeros(rows.shape[0], dtype=np.int32)
     kernels().row_lengths(*csr(rows), row_places, column_places, part, result)
@@ -138,8 +140,8 @@ def _length_keys(rows: sp.csr_array, groups: Array) -> Array:
     longest = (1 << _LENGTH_BITS) - 1
     places = np.full(rows.shape[1], _GHOST_GROUP, dtype=np.int32)
     places[: len(groups)] = groups
-    before = row_lengths(rows, places, places, Part.LOWER).clip(max=longest)
-    after = row_lengths(rows, places, places, Part.UPPER).clip(max=longest)
+    before = row_lengths(rows, places, places, MatrixPart.LOWER).clip(max=longest)
+    after = row_lengths(rows, places, places, MatrixPart.UPPER).clip(max=longest)
     return (before << _LENGTH_BITS) + np.where(before % 2, longest - after, after)
 
 

@@ -14,8 +14,8 @@ from __future__ import annotations
 import math
 
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
-from pvi_dolfinx.solvers.predictor.budget import Budget
 from pvi_dolfinx.solvers.predictor.correction import PIPELINE_DEPTH, Correction
+from pvi_dolfinx.solvers.predictor.cost_limit import CostLimit
 from pvi_dolfinx.solvers.stopping import StoppingTest
 
 # What a step costs. At the best ω a sweep reduces the error by about exp(−2√(2/dominance)), so
@@ -79,7 +79,7 @@ class ProjectedSOR:
         problem: Complementarity,
         first: Iterate,
         test: StoppingTest,
-        budget: Budget,
+        budget: CostLimit,
     ) -> tuple[bool, Iterate, int]:
         """Whether it converged within the budget, the last iterate, and the sweeps. Collective."""
         iterate, wasted = first, 0

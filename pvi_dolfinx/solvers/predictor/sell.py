@@ -16,11 +16,56 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.solvers.linear.matrix import csr
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix, row_sums
+from pvi_dolfinx.solvers.linear.matrix import Matrix, csr
 from pvi_dolfinx.solvers.predictor.kernels import kernels
-from pvi_dolfinx.solvers.predictor.ordering import LANES, Part, row_lengths
+from pvi_dolfinx.solvers.predictor.ordering import LANES, MatrixPart, Ordering, row_lengths
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import largest, total
+
+_SINGLE_PRECISION = 1e-6  # the relative error of a row whose entries are rounded to floats
+_DROPPED_PER_ROW = 10  # about how many entries a row loses
+_WORTHWHILE = 0.8  # if this share of the entries would stay, the loss of accuracy does not pay
+
+
+class FilteredMatrix:
+    """A square matrix without its negligible entries, and an order for its rows. Collective.
+
+    Args:
+        A: The matrix.
+        negligible: Entries with |A_ij| < negligible · min(A_ii, A_jj) are dropped, if many are.
+        before: An earlier one, whose ordering is kept if it has the same pattern.
+
+    Attributes:
+        matrix: A, unfiltered.
+        rows: What is left of its rows.
+        accuracy: About its relative distance from A, once it is rounded to single precision.
+        ordering: The order in which sweeps visit the rows.
+    """
+
+    def __init__(
+        self, A: Matrix, negligible: float = 0.0, before: FilteredMatrix | None = None
+    ) -> None:
+        self.matrix = A
+        self.rows, largest_dropped = _filter(A, negligible)
+        self.accuracy = max(_SINGLE_PRECISION, _DROPPED_PER_ROW * largest_dropped)
+        if before is None or total(A.columns.comm, not self._has_pattern_of(before)):
+            self.ordering: Ordering = Ordering(self.rows, A.columns)
+        else:
+            self.ordering = before.ordering
+
+    def lumped_diagonal(self) -> Array:
+        """A_ii plus the dropped entries of row i, so that smooth errors see no loss."""
+        A = self.matrix
+        if self.rows is A.rows:
+            return A.diagonal
+        return A.diagonal + (row_sums(A.rows) - row_sums(self.rows))
+
+    def _has_pattern_of(self, other: FilteredMatrix) -> bool:
+        return (
+            np.array_equal(self.rows.indptr, other.rows.indptr)
+            and np.array_equal(self.rows.indices, other.rows.indices)
+            and np.array_equal(self.matrix.columns.ghosts, other.matrix.columns.ghosts)
+        )
 
 
 class Slices(NamedTuple):
@@ -59,8 +104,8 @@ class SellMatrix:
         self.scale = scale
         self.accuracy = A.accuracy
         factors = np.full(A.rows.shape[0], scale)
-        self.L = pack_part(A, Part.LOWER, factors)
-        self.U = pack_part(A, Part.UPPER, factors)
+        self.L = pack_part(A, MatrixPart.LOWER, factors)
+        self.U = pack_part(A, MatrixPart.UPPER, factors)
 
         ones = ordering.vector(fill=1.0)
         off_diagonal_sums = np.zeros(n)
@@ -69,7 +114,7 @@ class SellMatrix:
         self.diagonal = true_sums - off_diagonal_sums
 
 
-def pack_part(A: FilteredMatrix, part: Part, factors: Array) -> Slices:
+def pack_part(A: FilteredMatrix, part: MatrixPart, factors: Array) -> Slices:
     """A part of a square matrix in its own ordering, with each row times its factor."""
     places = A.ordering.places
     return pack(A.rows, places, places, A.ordering.n, part=part, factors=factors)
@@ -81,7 +126,7 @@ def pack(
     column_places: Array,
     n: int,
     *,
-    part: Part = Part.WHOLE,
+    part: MatrixPart = MatrixPart.WHOLE,
     factors: Array | None = None,
 ) -> Slices:
     """A part of any matrix as `n` rows, each times its factor, with all entries in new places."""
@@ -97,3 +142,26 @@ def pack(
     factors = np.ones(rows.shape[0]) if factors is None else factors
     kernels().pack_slices(*csr(rows), row_places, column_places, part, factors, *result)
     return result
+
+
+def row_sums(rows: sp.csr_array) -> Array:
+    """Σ_j A_ij, by a product, which is quicker than scipy's sum."""
+    return rows @ np.ones(rows.shape[1])
+
+
+def _filter(A: Matrix, negligible: float) -> tuple[sp.csr_array, float]:
+    """The rows without their negligible entries, and the largest share that one of those has."""
+    rows = A.rows
+    comm = A.columns.comm
+    if not negligible:
+        return rows, 0.0
+    kept = np.ones(rows.nnz, dtype=bool)
+    dropped = kernels().mark_kept(*csr(rows), A.with_ghosts(A.diagonal), negligible, kept)
+    count = np.count_nonzero(kept)
+    if total(comm, count - _WORTHWHILE * rows.nnz) >= 0:
+        return rows, 0.0
+    starts = np.empty(rows.shape[0] + 1, dtype=np.int32)
+    columns, values = np.empty(count + 1, dtype=np.int32), np.empty(count + 1)
+    kernels().copy_kept(*csr(rows), kept, starts, columns, values)
+    filtered = sp.csr_array((values[:count], columns[:count], starts), rows.shape)
+    return filtered, largest(comm, np.array(dropped))

@@ -9,9 +9,8 @@ import numpy as np
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate, Operator
 from pvi_dolfinx.solvers.linear.complementarity import kernels as defect_kernels
 from pvi_dolfinx.solvers.predictor.correction import Correction
-from pvi_dolfinx.solvers.predictor.filtered import FilteredMatrix
 from pvi_dolfinx.solvers.predictor.kernels import kernels
-from pvi_dolfinx.solvers.predictor.sell import SellMatrix
+from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix, SellMatrix
 from pvi_dolfinx.solvers.stopping import StoppingTest
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array

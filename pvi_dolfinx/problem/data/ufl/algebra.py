@@ -22,31 +22,19 @@ _CELLS = 1 << 13  # of the auxiliary mesh: the points that are evaluated at a ti
 _MODIFIERS = (ufl.classes.ReferenceGrad, ufl.classes.ReferenceValue)
 _INPUTS = (*_MODIFIERS, ufl.Constant, ufl.classes.GeometricQuantity)
 # Geometry that is read from a mesh as it is, and not derived from the Jacobian.
-CELL_SIZES = tuple(
-    getattr(ufl.classes, name)
-    for name in (
-        "CellVolume",
-        "CellDiameter",
-        "Circumradius",
-        "MinCellEdgeLength",
-        "MaxCellEdgeLength",
-    )
+CELL_SIZES = (
+    *(ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius),
+    *(ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength),
 )
 _KEPT = (*CELL_SIZES, ufl.FacetNormal, ufl.FacetArea, ufl.classes.CellCoordinate)
-
-
-def expanded(expression: Expr) -> Expr:
-    """The expression in index notation, with derivatives of terminals only."""
-    return ufl.algorithms.expand_derivatives(expression)
 
 
 def pulled_back(expression: Expr) -> Expr:
     """An expanded expression in terms of reference values, their derivatives and those of x(X)."""
     algorithms = ufl.algorithms
     result = algorithms.apply_function_pullbacks.apply_function_pullbacks(expression)
-    for _ in range(
-        3
-    ):  # derivatives of the geometry bring in more geometry, as often as FFCx has it
+    # Derivatives of the geometry bring in more geometry. FFCx lowers it as many times.
+    for _ in range(3):
         lowered = algorithms.apply_geometry_lowering.apply_geometry_lowering(result, _KEPT)
         result = algorithms.apply_derivatives.apply_derivatives(lowered)
     return algorithms.remove_complex_nodes.remove_complex_nodes(result)

@@ -17,7 +17,6 @@ from pvi_dolfinx.problem.data.ufl.algebra import (
     Algebra,
     Expr,
     compiled,
-    expanded,
     inputs_of,
     pulled_back,
     terminal_of,
@@ -62,7 +61,8 @@ class UflDatum(Datum):
         if ufl.algorithms.analysis.has_type(expression, ufl.classes.Restricted):
             raise InputError("it takes a side of a face, '+' or '-'. Leave that out.")
         try:
-            self._state_inputs, linear = _without_unknown(expanded(expression))
+            expanded = ufl.algorithms.expand_derivatives(expression)
+            self._state_inputs, linear = _without_unknown(expanded)
             self._lowered = pulled_back(linear)
         except InputError:
             raise

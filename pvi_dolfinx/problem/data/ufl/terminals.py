@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, place
-from pvi_dolfinx.mesh.points import Points
+from pvi_dolfinx.mesh.points import Points, pull_back
 from pvi_dolfinx.stack import basix, dolfinx
-from pvi_dolfinx.support.arrays import Array, dot, inverse, length
+from pvi_dolfinx.support.arrays import Array, bounding_box, first_uses, length
 from pvi_dolfinx.support.communicators import collective, largest
+from pvi_dolfinx.support.routing import Routing
 
-_NEWTON_STEPS = 20  # a sound cell needs about five
-_NEWTON_TOLERANCE = 1e-12  # in the reference cell
+_INSIDE = 1e-12  # of a mesh's size: a point this near to a cell lies in it, but for round-off
 _AT_NODE = 1e-12  # a basis function this near to 0 or 1 differs from that by round-off
 _PADDING = 1e-6  # of a mesh's size: how far beyond its cells a point may lie
 _NUDGE = {4: 1e-3, 8: 1e-6}  # of the way to a point's own x_K, by the bytes of a mesh's floats
@@ -52,23 +52,8 @@ class CellPoints:
         if self.given is not None:
             return self.given
         origin, spokes = self._cell_nodes
-        vertices = basix.geometry(self.mesh.basix_cell())
-        X = np.tile(vertices.mean(axis=0), (len(self.x), 1))
-        affine = spokes.shape[1] == X.shape[1] + 1
-        for _ in range(1 if affine else _NEWTON_STEPS):
-            at = X[:1] if affine else X
-            shapes = self._coordinate_element.tabulate(1, at)[..., 0]
-            mapped = np.moveaxis(shapes, 0, 1) @ spokes
-            miss = self.x - origin - mapped[:, 0]
-            tangents = mapped[:, 1:]
-            if tangents.shape[1] < tangents.shape[2]:
-                miss = dot(tangents, miss[:, None])
-                tangents = tangents @ tangents.swapaxes(1, 2)
-            change = dot(inverse(tangents)[0].swapaxes(1, 2), miss[:, None])
-            X += change
-            if not abs(change).max() > _NEWTON_TOLERANCE:
-                break
-        return X
+        centre = basix.geometry(self.mesh.basix_cell()).mean(axis=0)
+        return pull_back(self._coordinate_element, spokes, self.x - origin, centre)
 
     def coordinates(self, order: int) -> Array:
         """The derivatives of x(X) of one order, of shape (n, gdim, tdim, …, tdim)."""
@@ -147,7 +132,7 @@ class Location:
     def __init__(self, points: Points, mesh: dolfinx.mesh.Mesh) -> None:
         ours = points.mesh
         x = lifted(points, points.x, mesh.geometry.dim)
-        self._senders: Array | None = None
+        self._routing: Routing | None = None
         if mesh is ours.dolfinx:
             self.found = CellPoints(mesh, ours.nodes, x, points.hosts, points.reference)
         elif mesh is ours.original:
@@ -157,10 +142,7 @@ class Location:
 
     def returned(self, values: Array) -> Array:
         """Values at `found`, as values at this rank's own points. Collective."""
-        if self._senders is None:
-            return values
-        answers = np.concatenate(self.found.mesh.comm.alltoall(np.split(values, self._senders)))
-        return answers[self._order]
+        return self._routing.reply_in_order(values) if self._routing else values
 
     def _search(self, points: Points, mesh: dolfinx.mesh.Mesh, x: Array) -> None:
         """Ask each rank whose box holds a point for its nearest cell, and keep the nearest of all.
@@ -169,28 +151,20 @@ class Location:
         """
         comm = mesh.comm
         geometry = mesh.geometry.x[:, : x.shape[1]].astype(np.float64)
-        box = np.array([geometry.min(0, initial=np.inf), geometry.max(0, initial=-np.inf)])
-        padding = _PADDING * largest(comm, np.maximum(box[1] - box[0], 0))
+        lower, upper = bounding_box(geometry)
+        padding = _PADDING * largest(comm, np.maximum(upper - lower, 0))
         padding += 2 * float(np.finfo(mesh.geometry.x.dtype).eps) * largest(comm, geometry)
         centres = lifted(points, points.mesh.polytopes.centres[points.cells], x.shape[1])
         if mesh.topology.dim < points.mesh.dim:  # a mesh of faces has no inside
             centres = x
         sought = x + _NUDGE[mesh.geometry.x.itemsize] * (centres - x)
 
-        asked = [
-            np.flatnonzero(((sought >= lower - padding) & (sought <= upper + padding)).all(axis=1))
-            for lower, upper in comm.allgather(box)
-        ]
-        questions = comm.alltoall([sought[rows] for rows in asked])
-        offers = comm.alltoall(_nearest_cells(mesh, questions, padding))
+        candidates = Routing.to_boxes(comm, sought, geometry, padding)
+        offers = _nearest_cells(mesh, candidates.send(sought), padding)
+        distances, cells = map(candidates.reply, offers)
+        ranks = candidates.reply(np.full(len(offers[0]), comm.rank))
         nearest = np.full(len(x), np.inf)
-        owners = np.zeros(len(x), dtype=np.int32)
-        cells = np.zeros(len(x), dtype=np.int32)
-        for rank, (rows, (distances, offered)) in enumerate(zip(asked, offers, strict=True)):
-            better = distances < nearest[rows]
-            nearest[rows[better]] = distances[better]
-            owners[rows[better]] = rank
-            cells[rows[better]] = offered[better]
+        np.minimum.at(nearest, candidates.rows, distances)
         with collective(points.mesh.comm):
             if np.isinf(nearest).any():
                 raise InputError(
@@ -198,11 +172,10 @@ class Location:
                     "Give one that covers the domain."
                 )
 
-        sent = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
-        received = comm.alltoall([(x[rows], cells[rows]) for rows in sent])
-        self._order = np.argsort(np.concatenate(sent))
-        self._senders = np.cumsum([len(x) for x, _ in received[:-1]], dtype=int)
-        x, cells = (np.concatenate(arrays) for arrays in zip(*received, strict=True))
+        best = np.flatnonzero(distances == nearest[candidates.rows])
+        best = best[first_uses(candidates.rows[best])]  # the lowest rank wins a tie
+        self._routing = Routing.to_ranks(comm, ranks[best])
+        x, cells = map(self._routing.send, (x, cells[best]))
         self.found = CellPoints(mesh, mesh.geometry.dofmaps[0], x, cells)
 
 
@@ -216,32 +189,25 @@ def lifted(points: Points, x: Array, gdim: int) -> Array:
     return x if gdim == points.mesh.dim else points.mesh.embedding.lift(x)[:, :gdim]
 
 
-def _nearest_cells(
-    mesh: dolfinx.mesh.Mesh, questions: list[Array], padding: float
-) -> list[tuple[Array, Array]]:
-    """For each array of points, how far each is from its nearest owned cell, and that cell."""
+def _nearest_cells(mesh: dolfinx.mesh.Mesh, x: Array, padding: float) -> tuple[Array, Array]:
+    """Return the distance from each point to the nearest cell of this rank, and that cell."""
     tdim = mesh.topology.dim
     owned = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
     tree = dolfinx.geometry.bb_tree(mesh, tdim, padding=padding, entities=owned)
-    nodes = mesh.geometry.dofmaps[0]
-    answers = []
-    for x in questions:
-        nearest = np.full(len(x), np.inf)
-        cells = np.zeros(len(x), dtype=np.int32)
-        padded = np.pad(x, ((0, 0), (0, 3 - x.shape[1]))).astype(mesh.geometry.x.dtype)
-        if len(x) and len(owned):
-            hits = dolfinx.geometry.compute_collisions_points(tree, padded)
-            counts = np.diff(hits.offsets)
-            for k in range(counts.max()):  # the k-th cell whose box holds each point
-                rows = np.flatnonzero(
-                    (counts > k) & (nearest > _NEWTON_TOLERANCE * padding / _PADDING)
-                )
-                if len(rows):
-                    tried = hits.array[hits.offsets[rows] + k]
-                    with np.errstate(all="ignore"):
-                        distances = CellPoints(mesh, nodes, x[rows], tried).distances()
-                    better = distances < nearest[rows]
-                    nearest[rows[better]] = distances[better]
-                    cells[rows[better]] = tried[better]
-        answers.append((nearest, cells))
-    return answers
+    nearest = np.full(len(x), np.inf)
+    cells = np.zeros(len(x), dtype=np.int32)
+    if not (len(x) and len(owned)):
+        return nearest, cells
+    padded = np.pad(x, ((0, 0), (0, 3 - x.shape[1]))).astype(mesh.geometry.x.dtype)
+    hits = dolfinx.geometry.compute_collisions_points(tree, padded)
+    counts = np.diff(hits.offsets)
+    for k in range(counts.max()):  # the k-th cell whose box holds each point
+        rows = np.flatnonzero((counts > k) & (nearest > _INSIDE * padding / _PADDING))
+        if len(rows):
+            tried = hits.array[hits.offsets[rows] + k]
+            with np.errstate(all="ignore"):
+                distances = CellPoints(mesh, mesh.geometry.dofmaps[0], x[rows], tried).distances()
+            better = distances < nearest[rows]
+            nearest[rows[better]] = distances[better]
+            cells[rows[better]] = tried[better]
+    return nearest, cells

@@ -1,23 +1,7 @@
-"""The predictor's inner loops, compiled from the C files here."""
+"""The predictor's inner loops, compiled from the C files in this folder."""
 
-import functools
-from pathlib import Path
+from pvi_dolfinx.support.compiler import loader
 
-from pvi_dolfinx.support.compiler import Library, load_files
+_SOURCES = "shared", "aggregation", "conjugate", "correction", "multigrid", "ordering", "sell"
 
-_SOURCES = (
-    "shared.c",
-    "aggregation.c",
-    "conjugate.c",
-    "correction.c",
-    "multigrid.c",
-    "ordering.c",
-    "sell.c",
-)
-
-
-@functools.cache
-def kernels() -> Library:
-    """The functions of `kernels.h`."""
-    folder = Path(__file__).parent
-    return load_files(folder / "kernels.h", *(folder / name for name in _SOURCES))
+kernels = loader(__file__, "kernels", _SOURCES)

@@ -23,7 +23,7 @@ void copy_kept(CSR, const _Bool *kept, int *kept_start, int *kept_column, double
     }
 }
 
-enum { LOWER = 1, UPPER = 2, DIAGONAL = 4 }; /* the bits of a Part in ordering.py */
+enum { LOWER = 1, UPPER = 2, DIAGONAL = 4 }; /* the bits of a MatrixPart in ordering.py */
 
 static inline int in_part(int part, int row, int column) {
   int bit = LOWER * (column < row) + UPPER * (column > row) + DIAGONAL * (column == row);

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-_FAIR_TRY = 0.5  # of the rival's cost: less says little, since contact settles first
+_LEAST_TRIAL = 0.5  # of the rival's cost: less says little, since contact settles first
 _MARGIN = 1.5  # by which the rest must exceed the rival's cost, which is a guess too
 _MOST = 4.0  # times the rival's cost, whatever the forecast
 
 
-class Budget:
+class CostLimit:
     """Forecasts the cost of a step from the digits gained so far. Costs are in sweeps.
 
     Args:
@@ -31,7 +31,7 @@ class Budget:
         """Whether to stop, at this cost and this defect."""
         left = math.log(max(excess, 1.0))
         rest = cost * left / max(self._digits - left, 1.0)
-        slow = cost > _FAIR_TRY * self.rival and rest > _MARGIN * self.rival
+        slow = cost > _LEAST_TRIAL * self.rival and rest > _MARGIN * self.rival
         if slow or cost > _MOST * self.rival:
             self.forecast = cost + rest
         return self.forecast is not None
