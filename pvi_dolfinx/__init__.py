@@ -21,7 +21,8 @@ __version__ = "0.2.0"
 
 __all__ = [  # noqa: F405
     "HHO", "HMM", "P1", "P2", "Boundary", "Controller", "CrouzeixRaviart", "Event", "FiniteElement",
-    "GradientDiscretisation", "InputError", "Integrand", "Layout", "LumpedP1", "Mesh",
+    "FormProblem", "GradientDiscretisation", "InputError", "Integrand", "Layout", "LumpedP1",
+    "Mesh",
     "ObstacleProblem", "PointSource", "PointValues", "PolytopalMethod", "PviError", "PviWarning",
     "Solution", "SolveError", "Solver", "Step", "Study", "Term", "TimeSeries", "boundary_flux",
     "errors", "flux", "free_boundary", "gradient", "integrate", "load_mesh", "load_problem",

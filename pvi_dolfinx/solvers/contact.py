@@ -13,7 +13,7 @@ _TINY = 1e-9  # of the largest |u|: a gap that many steps' solver errors may add
 _RELATIVE_GAP = 1e-3  # of u itself: a wider gap is no solver's error, however tiny u is
 
 
-def sides_within(u: Array, lower: Array, upper: Array, slack: float) -> Array:
+def sides_within(u: Array, lower: Array, upper: Array, slack: Array | float) -> Array:
     """1 where u is within the slack of the lower bound, −1 of the upper, and else 0."""
     on_lower = u - lower <= slack
     on_upper = upper - u <= slack

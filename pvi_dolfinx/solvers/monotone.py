@@ -62,7 +62,7 @@ class Monotone:
                     problem, iterate.u, sides, test, roughly
                 )
                 work = work.plus(Work(linear_solves=int(roughly), inner_iterations=iterations))
-                slack = _UNDECIDED * test.tolerance(iterate.size)
+                slack = _UNDECIDED * test.tolerance(iterate.size) * problem.shares(iterate.u)
                 wanted = next_set(problem, iterate, sides, slack)
                 changes = total(problem.operator.comm, (wanted != sides).sum())
                 if changes > _FEW_CHANGES or not is_rough:
@@ -105,7 +105,7 @@ class Monotone:
         operator, held = problem.operator, sides != 0
         u = np.where(sides > 0, problem.lower, np.where(held, problem.upper, u))
         large = operator.matrix.columns.total >= _PREDICT_FROM
-        if self._predictor and large and operator.positive and not test.needs_direct_solve:
+        if self._predictor and large and operator.relaxes and not test.needs_direct_solve:
             lower, upper = (np.where(held, u, none) for none in (-np.inf, np.inf))
             linear = replace(problem, lower=lower, upper=upper)
             first = linear.measure(u)
@@ -123,7 +123,7 @@ class Monotone:
         return problem.measure(u - error), self._linear.iterations, False
 
 
-def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: float) -> Array:
+def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: Array | float) -> Array:
     """Free unknowns beyond a bound enter; those whose multiplier has the wrong sign leave."""
     below = iterate.u < problem.lower - slack
     above = iterate.u > problem.upper + slack

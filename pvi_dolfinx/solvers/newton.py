@@ -50,7 +50,10 @@ def measure(
     """Return v as an iterate, with the problem linearised about it. Collective."""
     residual, load = balance or problem.balance(v)
     J = _with_pivots(problem.jacobian(v, 0.0, last), 0.0)
-    linearised = Complementarity(J, J.matrix @ v - residual, problem.lower, problem.upper)
+    b = J.matrix @ v - residual
+    linearised = Complementarity(J, b, problem.lower, problem.upper, problem.least_sizes)
+    if load is None:
+        load = total(J.comm, abs(b).sum() + abs(residual).sum())
     v = v.copy()
     v.flags.writeable = False
     size = largest(J.comm, v)
@@ -60,7 +63,8 @@ def measure(
     gaps = np.where(residual > 0, v - problem.lower, problem.upper - v)
     unbalanced = (abs(residual) - ROW_ROUND_OFF * scale * J.matrix.moduli).clip(min=0)
     imbalance = total(J.comm, unbalanced[gaps > _TOUCHING * scale].sum())
-    return Iterate(v, residual, defect, size, linearised, imbalance / load if imbalance else 0.0)
+    share = imbalance / load if imbalance else 0.0
+    return linearised.by_component(Iterate(v, residual, defect, size, linearised, share))
 
 
 def natural_residual(
@@ -74,10 +78,19 @@ def natural_residual(
     return np.clip(residual / diagonal, v - problem.upper, v - problem.lower)
 
 
-def _misfit(problem: StepProblem, J: Operator, v: Array, residual: Array) -> float:
-    """Return the norm by which iterates are compared. A rigid row cannot hide its force in it."""
-    natural = natural_residual(problem, J, v, residual, J.rigidity)
-    return math.sqrt(total(J.comm, natural @ natural))
+def _misfits(problem: StepProblem, iterate: Iterate, v: Array, residual: Array) -> list[float]:
+    """Return the norms by which an iterate and another vector v are compared.
+
+    A rigid row cannot hide its force in them, and a large component cannot hide a small one.
+    """
+    assert iterate.linearised is not None
+    linear, J = iterate.linearised, iterate.linearised.operator
+    pairs = (iterate.u, iterate.residual), (v, residual)
+    if J.matrix.components and (sizes := linear.sizes(np.maximum(abs(iterate.u), abs(v)))).any():
+        defects = [linear.relative_defects(*pair, sizes) for pair in pairs]
+    else:
+        defects = [natural_residual(problem, J, *pair, J.rigidity) for pair in pairs]
+    return [math.sqrt(total(J.comm, each @ each)) for each in defects]
 
 
 def start(
@@ -90,10 +103,8 @@ def start(
     if total(problem.comm, not np.array_equal(guess, last)) and not problem.barrier(last, guess):
         with suppress(StateError):
             balance = problem.balance(guess)
-            J = before.linearised.operator
-            if _misfit(problem, J, guess, balance.residual) < _misfit(
-                problem, J, last, before.residual
-            ):
+            of_last, of_guess = _misfits(problem, before, guess, balance.residual)
+            if of_guess < of_last:
                 first = measure(problem, guess, balance)
     least_size = max(problem.least_size, EXTINCT * initial_size)
     size = max(before.size, least_size)
@@ -175,15 +186,15 @@ class Newton:
     def _along(self, iterate: Iterate, used: Operator, target: Array) -> Iterate | None:
         """Return the best point on the way to the target, or None if no point is good."""
         assert iterate.linearised is not None
-        found = self._line_search(iterate, target)
+        J = iterate.linearised.operator
+        has_slope = not J.is_saddle and (J.symmetric or not J.matrix.components)
+        found = (self._line_search if has_slope else self._backtrack)(iterate, target)
         if found is None:
             return None
         length, v, balance = found
-        J = iterate.linearised.operator
-        before = _misfit(self._problem, J, iterate.u, iterate.residual)
-        after = _misfit(self._problem, J, v, balance.residual)
+        before, after = _misfits(self._problem, iterate, v, balance.residual)
         # A symmetric F′ has an energy, which the line search has lowered even if the misfit rose.
-        descends = J.symmetric and math.isfinite(after)
+        descends = J.symmetric and has_slope and math.isfinite(after)
         if not (descends or after <= _GROWTH * before):
             return None
         self._fall = after / before if before else 0.0
@@ -217,7 +228,9 @@ class Newton:
         The unknown is the change d, so that the rounding errors of J v do not enter it.
         """
         v = iterate.u
-        changes = Complementarity(J, -iterate.residual, lower - v, upper - v)
+        assert iterate.linearised is not None
+        sizes = iterate.linearised.sizes(v) if J.matrix.components else 0.0
+        changes = Complementarity(J, -iterate.residual, lower - v, upper - v, sizes)
         first = changes.measure(np.zeros(len(v)))
         needed = 0.1 / max(self._test.excess(iterate), 1.0)
         rtol = max(min(_LOOSEST, self._fall**2) * _LOOSEST, needed * _LOOSEST)
@@ -259,12 +272,29 @@ class Newton:
             length = low[0] + min(max(share, 0.25), 0.75) * (high[0] - low[0])
         return best
 
+    def _backtrack(self, iterate: Iterate, target: Array) -> tuple[float, Array, Balance] | None:
+        """Halve the step until the residual grows no more than it may.
+
+        This serves a system with no energy, where the slope F·d adds numbers of unlike units.
+        """
+        length = _CAUTIOUS_STEP if self._cycled_at < math.inf else 1.0
+        for _ in range(_SEARCHES):
+            partway = self._problem.project(iterate.u + length * (target - iterate.u))
+            v = target if length == 1 else partway
+            try:
+                balance = self._problem.balance(v)
+                before, after = _misfits(self._problem, iterate, v, balance.residual)
+                if after <= _GROWTH * before:
+                    return length, v, balance
+            except StateError as error:
+                self._last_data_error = error
+            length /= 2
+        return None
+
     def _is_much_better(self, iterate: Iterate, v: Array, residual: Array) -> bool:
         """Near the solution the slope is lost in rounding, or has any sign if F has no energy."""
-        assert iterate.linearised is not None
-        J = iterate.linearised.operator
-        before = _misfit(self._problem, J, iterate.u, iterate.residual)
-        return _misfit(self._problem, J, v, residual) < before / 2
+        before, after = _misfits(self._problem, iterate, v, residual)
+        return after < before / 2
 
     def _adjust_damping(self, length: float, norm: float, descends: bool) -> None:
         is_whole = length >= (_CAUTIOUS_STEP if self._cycled_at < math.inf else 1)
@@ -292,9 +322,13 @@ def _with_pivots(J: Operator, damping: float) -> Operator:
     """Return the Jacobian with a positive diagonal, and with a mass times the damping added.
 
     At the edge of a front the true diagonal may be negative. Such an unknown ends on its bound, or
-    moves on, so a larger one takes nothing from the convergence.
+    moves on, so a larger one takes nothing from the convergence. The diagonal of a saddle point
+    problem keeps its signs, and its zeros.
     """
-    diagonal, moduli = J.matrix.diagonal, J.matrix.moduli
+    diagonal, moduli = J.matrix.diagonal, J.matrix.own_moduli
+    if J.is_saddle:
+        mass = _MASS_DAMPING / J.steady_dominance * moduli * np.sign(diagonal)
+        return replace(J, matrix=J.matrix.plus_diagonal(damping * mass)) if damping else J
     moduli = np.where(moduli == 0, largest(J.comm, moduli) or 1.0, moduli)
     is_weak = diagonal <= 0.1 * _LEAST_PIVOT * moduli
     added = is_weak * (_LEAST_PIVOT * moduli - diagonal)

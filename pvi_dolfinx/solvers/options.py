@@ -15,7 +15,10 @@ from pvi_dolfinx.stack import MPI, PETSc
 _VIEWER = re.compile(r"monitor|view|converged_reason|converged_rate")
 # Besides viewers, these leave the way to the solution as it is.
 _PASSIVE = re.compile(r"error_if|snes_type|snes_rtol|snes_stol|snes_test_|^(log|options)_|^info$")
-_ALWAYS = {"pc_factor_zeropivot": 0}  # PETSc's is absolute, and rows may differ vastly in size
+_ALWAYS = {
+    "pc_factor_zeropivot": 0,  # PETSc's is absolute, and rows may differ vastly in size.
+    "mat_mumps_icntl_14": 200,  # per cent of spare memory, which only delayed pivots ever touch
+}
 _FACTORISE_UP_TO = {1: 10**9, 2: 2_000_000, 3: 250_000}  # unknowns whose fill takes a few GB
 _OWN_LU_UP_TO = 3_000  # unknowns; on more, MUMPS's ordering repays its overhead
 _ITERATE_FROM = {1: 10**9, 2: 10_000, 3: 3_000}  # unknowns on which Krylov methods begin to win
@@ -96,9 +99,9 @@ class LinearSolver(NamedTuple):
     def robust(cls, operator: Operator) -> LinearSolver:
         """A factorisation while its fill is affordable, and a Krylov method beyond."""
         layout = operator.matrix.columns
-        if layout.total <= _FACTORISE_UP_TO[operator.dim]:
+        if layout.total <= _FACTORISE_UP_TO[operator.dim] or operator.needs_factors:
             small = operator.dim == 1 or layout.total < _OWN_LU_UP_TO
-            if small and layout.comm.size == 1 and operator.positive:  # PETSc's LU does not pivot
+            if small and layout.comm.size == 1 and operator.relaxes:  # PETSc's LU does not pivot
                 return cls("preonly", "lu", "petsc")
             if PETSc.Sys.hasExternalPackage("mumps"):
                 return cls("preonly", "cholesky" if operator.symmetric else "lu", "mumps")
@@ -108,7 +111,7 @@ class LinearSolver(NamedTuple):
     def quick(cls, operator: Operator) -> LinearSolver:
         """For the many solves of Newton's method, which has to iterate anyway: loose CG."""
         layout = operator.matrix.columns
-        easy = operator.symmetric and operator.positive and operator.contrast < _MILD_CONTRAST
+        easy = operator.symmetric and operator.relaxes and operator.contrast < _MILD_CONTRAST
         if not easy or layout.total < _ITERATE_FROM[operator.dim]:
             return cls.robust(operator)
         local = "icc" if layout.comm.size == 1 else "bjacobi"

@@ -21,11 +21,12 @@ class Balance(NamedTuple):
 
     Attributes:
         residual: F(v).
-        load: The sum of the moduli of the forces that make up F(v), over all ranks.
+        load: The sum of the moduli of the forces that make up F(v), over all ranks. It is None
+            if they are not known one by one, and is then taken from the linearised problem.
     """
 
     residual: Array
-    load: float
+    load: float | None
 
 
 class Barrier(NamedTuple):
@@ -64,6 +65,7 @@ class StepProblem(ABC):
         floating: The unknowns whose level an affine F leaves open, if there are any.
         least_size: The size of the values that are given, such as Dirichlet data. Their rounding
             errors enter F.
+        least_sizes: If v has several components, the least size that each is measured against.
     """
 
     layout: Layout
@@ -73,6 +75,7 @@ class StepProblem(ABC):
     degenerates: bool = False
     floating: Array | None = None
     least_size: float = 0.0
+    least_sizes: Array | float = 0.0
 
     @abstractmethod
     def balance(self, v: Array) -> Balance:
@@ -96,7 +99,8 @@ class StepProblem(ABC):
     def linearised(self, v: Array) -> Complementarity:
         """Return the linear problem with the same bounds that agrees with this one at v."""
         J = self.jacobian(v)
-        return Complementarity(J, J.matrix @ v - self.residual(v), self.lower, self.upper)
+        b = J.matrix @ v - self.residual(v)
+        return Complementarity(J, b, self.lower, self.upper, self.least_sizes)
 
     def first_guess(self, v: Array, solve: RoughSolver) -> Array:
         """Return a better start than v for a steady problem that has been given none."""

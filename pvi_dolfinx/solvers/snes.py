@@ -95,7 +95,7 @@ class Snes:
     ) -> tuple[Iterate, Work]:
         test = replace(test, rtol=self.snes.rtol or test.rtol)
         iterate, work = first, Work()
-        if self._predictor and problem.operator.positive:
+        if self._predictor and (problem.operator.positive or problem.operator.needs_factors):
             iterate, work = self._predictor.improve(problem, first, test)
         # What the predictor leaves undone is hard.
         choose = LinearSolver.robust if self._predictor else LinearSolver.quick

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pvi_dolfinx.solvers import newton
 from pvi_dolfinx.solvers.base import LinearStepSolver, StepSolver, Work
 from pvi_dolfinx.solvers.contact import contact_sides, sides_within
@@ -11,7 +13,9 @@ from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Iterate
 from pvi_dolfinx.solvers.linear.floating import settle
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.solvers.stopping import StoppingTest
+from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import reduce
 
 _ROUGHLY = 1e-5  # the tolerance for a first guess
 
@@ -59,10 +63,15 @@ def solve(problem: StepProblem, solver: StepSolver, start: Start, rtol: float) -
     kkt = test.check(iterate)
     problem.check(iterate.u)
     slack = test.slack(iterate)
-    if problem.degenerates:  # It has no maximum principle.
-        sides = sides_within(iterate.u, problem.lower, problem.upper, slack)
+    linear = iterate.linearised or test.problem
+    operator = linear.operator
+    if problem.degenerates or operator.needs_factors or operator.matrix.components:
+        # There is no maximum principle to go by.
+        slacks = slack * linear.shares(iterate.u)
+        sides = sides_within(iterate.u, problem.lower, problem.upper, slacks)
+        slack = float(reduce(problem.comm, np.min(slacks, initial=slack), MPI.MIN))
     else:
-        sides = contact_sides(iterate.linearised or test.problem, iterate, slack)
+        sides = contact_sides(linear, iterate, slack)
     return Solved(iterate, sides, slack, kkt, work)
 
 

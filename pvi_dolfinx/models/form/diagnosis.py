@@ -57,17 +57,10 @@ def floating(operator: Operator, space: FormSpace) -> Array | None:
         return None
     result = np.zeros(A.columns.owned, dtype=bool)
     for label in range(len(space.components)):
-        is_own = _labels(A) == label
-        moduli = A.component_moduli[:, label] if A.components else A.moduli
-        anchors = abs(A @ is_own) > _ROUNDING * moduli
+        is_own = A.labels == label
+        anchors = abs(A @ is_own) > _ROUNDING * A.component_moduli[:, label]
         result |= is_own & (greatest_connected(A, anchors, is_own) == 0)
     return result if total(space.comm, result.any()) else None
-
-
-def _labels(A: Matrix) -> Array:
-    """Return the component of each owned unknown."""
-    owned = A.columns.owned
-    return A.components.labels[:owned] if A.components else np.zeros(owned, dtype=np.int16)
 
 
 def _is_symmetric(A: Matrix) -> bool:
@@ -85,7 +78,7 @@ def _coupling(A: Matrix) -> float:
     (c, d) over the trace of the block (c, c), for c ≠ d. It is infinite unless those are positive.
     """
     assert A.components is not None
-    labels, count = _labels(A), A.components.size
+    labels, count = A.labels, A.components.size
     columns = [np.ones(len(labels)), A.diagonal, *A.component_moduli.T]
     sizes, traces, *sums = reduce(A.columns.comm, [np.bincount(labels, c, count) for c in columns])
     if (traces[sizes > 0] <= 0).any():
@@ -98,6 +91,6 @@ def _coupling(A: Matrix) -> float:
 def _contrast(A: Matrix) -> float:
     """Return how much more the diagonal of a component varies than it does on a uniform mesh."""
     count = A.components.size if A.components else 1
-    diagonals = [A.diagonal[_labels(A) == label] for label in range(count)]
+    diagonals = [A.diagonal[A.labels == label] for label in range(count)]
     extremes = [[each.max(initial=0), (1 / each).max(initial=0)] for each in diagonals]
     return max(reduce(A.columns.comm, extremes, MPI.MAX).prod(axis=1).max() / _USUAL_SPREAD, 1.0)

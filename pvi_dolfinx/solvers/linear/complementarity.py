@@ -16,6 +16,7 @@ from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.compiler import loader
 
 ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
+_NEGLIGIBLE_COMPONENT = 1e-24  # of the largest: a smaller one may be a factorisation's noise
 _WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one
 
 kernels = loader(__file__, "defect")
@@ -36,6 +37,10 @@ class Operator:
         dim: The dimension of the domain, which decides the fill of a factorisation.
         rigidity: For a Jacobian, how many times stiffer than usual each row is, where a nonlinear
             diffusion is all but infinite. Forces there move a rigid piece, and not one unknown.
+        needs_factors: Whether sweeps and multigrid may fail on A, as they do if it is indefinite or
+            of fourth order. Its systems then go to a factorisation with pivoting.
+        is_saddle: Whether its components are so strongly coupled that a row says little about its
+            own unknown, as in a mixed method. Its diagonal may then have any sign.
     """
 
     matrix: Matrix
@@ -45,6 +50,8 @@ class Operator:
     eliminable: Array
     dim: int
     rigidity: Array | float = 1.0
+    needs_factors: bool = False
+    is_saddle: bool = False
 
     @property
     def comm(self) -> MPI.Comm:
@@ -60,13 +67,19 @@ class Operator:
         """Whether the diagonal is, which relaxation needs."""
         return not total(self.comm, (self.matrix.diagonal <= 0).any())
 
+    @property
+    def relaxes(self) -> bool:
+        """Whether sweeps, multigrid and a factorisation without pivoting are worth trying."""
+        return not self.needs_factors and self.positive
+
     @cached_property
     def reciprocal(self) -> Array:
         """The weights that turn a residual into a change of u: 1/diag A, where that is sound."""
         diagonal = self.matrix.diagonal
         if self.positive:
             return 1 / diagonal
-        moduli = self.matrix.moduli
+        moduli = self.matrix.own_moduli
+        moduli = np.where(moduli > 0, moduli, self.matrix.moduli)
         return 1 / np.maximum(diagonal, _WEAK_DIAGONAL * np.where(moduli > 0, moduli, 1))
 
     @cached_property
@@ -80,6 +93,8 @@ class Operator:
     @cached_property
     def round_off(self) -> float:
         """The relative defect that rounding errors alone can cause."""
+        if self.matrix.components:  # A force is then measured against half of its row's moduli.
+            return 2 * ROW_ROUND_OFF
         spread = np.array(kernels().spread(*csr(self.matrix.rows), self.reciprocal))
         return ROW_ROUND_OFF * largest(self.comm, spread)
 
@@ -110,12 +125,16 @@ class Complementarity:
     """Find lower ≤ u ≤ upper with A u − b ≥ 0 where u < upper, and ≤ 0 where u > lower.
 
     Vectors hold this rank's owned unknowns. All methods are collective.
+
+    Attributes:
+        least_sizes: If u has several components, the least size that each is measured against.
     """
 
     operator: Operator
     b: Array
     lower: Array
     upper: Array
+    least_sizes: Array | float = 0.0
 
     def measure(self, u: Array) -> Iterate:
         return self.measure_both(u, None)[0]
@@ -131,7 +150,49 @@ class Complementarity:
         kernels().residual(*csr(A.rows), *data, u, other, residual, norms)
         defect, size, other_defect, other_size = reduce(A.columns.comm, norms, MPI.MAX).tolist()
         u.flags.writeable = False
-        return Iterate(u[: len(residual)], residual, defect, size), other_defect, other_size
+        iterate = Iterate(u[: len(residual)], residual, defect, size)
+        if A.components and other is not None:
+            other_defect = self.measure(other).defect
+        return self.by_component(iterate), other_defect, other_size
+
+    def by_component(self, iterate: Iterate) -> Iterate:
+        """Return the iterate with the defect of its worst component, if it has several.
+
+        That component's relative defect is multiplied by the size of the largest component.
+        """
+        if not self.operator.matrix.components or not math.isfinite(iterate.defect):
+            return iterate
+        sizes = self.sizes(iterate.u)
+        if not sizes.any():
+            return iterate
+        worst = largest(self.operator.comm, self.relative_defects(iterate.u, iterate.residual, sizes))
+        return iterate._replace(defect=min(worst, 1.0) * float(sizes.max()))
+
+    def sizes(self, u: Array) -> Array:
+        """Return the size that each component of u is measured against."""
+        A = self.operator.matrix
+        sizes = np.zeros(A.component_moduli.shape[1])
+        np.maximum.at(sizes, A.labels, abs(u))
+        sizes = np.maximum(reduce(A.columns.comm, sizes, MPI.MAX), self.least_sizes)
+        return np.maximum(sizes, _NEGLIGIBLE_COMPONENT * sizes.max())
+
+    def shares(self, u: Array) -> Array | float:
+        """Return for each unknown the size of its component over the size of the largest one."""
+        A = self.operator.matrix
+        if not A.components or not (sizes := self.sizes(u)).any():
+            return 1.0
+        return (sizes / sizes.max())[A.labels]
+
+    def relative_defects(self, u: Array, residual: Array, sizes: Array) -> Array:
+        """Return each unknown's defect as a share of its component's size.
+
+        A force is measured against those that components of these sizes exert in its row. That is
+        free of every unit, and needs no diagonal entry.
+        """
+        A = self.operator.matrix
+        forces, own = A.component_moduli @ sizes / 2, sizes[A.labels]
+        relative = residual / np.where(forces > 0, forces, 1)
+        return np.clip(relative, (u - self.upper) / own, (u - self.lower) / own)
 
     def project(self, u: Array) -> Array:
         """The nearest vector within the bounds."""

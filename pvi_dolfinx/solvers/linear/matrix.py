@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,18 @@ from pvi_dolfinx.support.layout import Layout
 _PRIME = 997  # the squares modulo a prime show no pattern
 
 
+class Components(NamedTuple):
+    """The scalar components of a system, which may differ in their units and in their sizes.
+
+    Attributes:
+        labels: The component of each owned unknown, and then of each ghost.
+        size: The number of components.
+    """
+
+    labels: Array
+    size: int
+
+
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """The rows that a rank owns.
@@ -24,10 +37,12 @@ class Matrix:
     Attributes:
         rows: The rows, with sorted columns: the owned ones, then the ghosts.
         columns: The layout of the vectors that it multiplies.
+        components: The components of those vectors, if they have several.
     """
 
     rows: sp.csr_array
     columns: Layout
+    components: Components | None = None
 
     @classmethod
     def from_global(cls, comm: MPI.Comm, rows: sp.csr_array, owned: int) -> Matrix:
@@ -82,7 +97,7 @@ class Matrix:
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         data = rows.data.copy()
         data[rows.indices == owners] += values
-        return Matrix(sp.csr_array((data, rows.indices, rows.indptr), rows.shape), self.columns)
+        return replace(self, rows=sp.csr_array((data, rows.indices, rows.indptr), rows.shape))
 
     def __matmul__(self, v: Array) -> Array:
         """Return the owned entries of the product with a vector of owned entries. Collective."""
@@ -92,6 +107,24 @@ class Matrix:
     def moduli(self) -> Array:
         """The sum of the moduli in each row."""
         return abs(self.rows).sum(axis=1)
+
+    @cached_property
+    def labels(self) -> Array:
+        """The component of each row."""
+        owned = self.columns.owned
+        return self.components.labels[:owned] if self.components else np.zeros(owned, np.int16)
+
+    @cached_property
+    def component_moduli(self) -> Array:
+        """The sum of the moduli in each row, for the columns of each component."""
+        if self.components is None:
+            return self.moduli[:, None]
+        return abs(self.rows) @ np.eye(self.components.size)[self.components.labels]
+
+    @cached_property
+    def own_moduli(self) -> Array:
+        """The sum of the moduli in each row, for the columns of the row's own component."""
+        return self.component_moduli[np.arange(self.columns.owned), self.labels]
 
     def with_ghosts(self, values: Array) -> Array:
         """A copy of the owned entries of `values`, followed by the ghosts. Collective."""

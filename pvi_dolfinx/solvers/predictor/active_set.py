@@ -59,7 +59,7 @@ class ActiveSet:
         first: Iterate,
         test: StoppingTest,
         budget: CostLimit,
-        smooth: Callable[[Iterate], Iterate],
+        smooth: Callable[[Iterate], Iterate] | None,
     ) -> tuple[bool, Iterate, Work, float]:
         """Whether it converged within the budget, the last iterate, and what it took and cost.
 
@@ -85,7 +85,7 @@ class ActiveSet:
             if smooths and count:  # Sweeps and solves can undo each other's last few changes.
                 last_changes, changes = changes, total(operator.comm, (held != before).sum())
                 smooths = _FEW_CHANGES < changes < last_changes
-            if smooths:
+            if smooths and smooth:
                 iterate = smooth(iterate)
                 held, u = _on_bounds(problem, iterate)
             visits = seen.visit(operator.matrix.columns, held)

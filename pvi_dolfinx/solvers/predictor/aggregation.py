@@ -8,6 +8,7 @@ over it as the whole solve that follows, and its levels need more cycles.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,11 +36,17 @@ def coarse_levels(A: Matrix, scale: float) -> Iterator[tuple[Matrix, Matrix]]:
     """
     while A.columns.total > _COARSEST and (extended := _prolongation(A)) is not None:
         P = Matrix(extended.rows[: A.columns.owned], extended.columns)
+        components = A.components
         A = _summed(P.rows.T.tocsr() @ (A.rows @ extended.rows), P.columns)
         A.rows.data *= scale
         scale = 1.0
         if A.skewness > 1:  # which is about the cell Péclet number
             A = _upwinded(A)
+        if components:  # Each column of P lies within one component.
+            labels = np.zeros(P.columns.size, dtype=components.labels.dtype)
+            labels[P.rows.indices] = components.labels[: P.rows.shape[0]].repeat(np.diff(P.rows.indptr))
+            labels = A.with_ghosts(P.columns.reverse(labels, np.maximum)).astype(labels.dtype)
+            A = replace(A, components=components._replace(labels=labels))
         yield P, A
 
 
@@ -49,6 +56,8 @@ def _prolongation(A: Matrix) -> Matrix | None:
     comm = layout.comm
     strong = np.empty(A.rows.nnz, dtype=bool)
     kernels().mark_strong(*rows, A.with_ghosts(np.sqrt(abs(A.diagonal))), _STRONG, strong)
+    if A.components:
+        strong &= A.components.labels[A.rows.indices] == A.labels.repeat(np.diff(A.rows.indptr))
     work, aggregates = np.empty((2, layout.size), dtype=np.int32)
     firsts = offsets(comm, kernels().aggregate(*rows, strong, work, aggregates))
     if not 0 < firsts[-1] < _STALLED * layout.total:

@@ -70,6 +70,9 @@ class Predictor:
         self, problem: Complementarity, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
         """An iterate that meets the test, or else the best that it found. Collective."""
+        if problem.operator.needs_factors:
+            self._active_set = self._active_set or ActiveSet(problem.operator)
+            return self._active_set.run(problem, first, test, CostLimit(), None)[1:3]
         is_cold = self._operator is None  # the first step has no guess, and says little of others
         packing = 0
         if problem.operator is not self._operator:

@@ -44,6 +44,7 @@ class CGWorkspace:
         self._filtered = filtered
         self._u = np.empty(operator.matrix.columns.owned)  # x in the problem's order
         self._norms = np.zeros(2)  # the defect, and max |x|
+        self._emphasis = 1.0
         self._loaded_lower: Array | None = None
         self._loaded_upper: Array | None = None
         self._multiply = kernels().multiply.bind(A.n, *A.L, *A.U, A.diagonal, self.x, self.r)
@@ -83,6 +84,8 @@ class CGWorkspace:
         self.A.ordering.put(self.measured.residual, self.r)
         self.r *= self.A.scale
         self._b -= self.r
+        if self.operator.matrix.components:  # The defect of a small component counts for more.
+            self._emphasis = self.measured.defect / (self._plain_norms()[0] or 1.0) or 1.0
 
     def update_residual(self) -> None:
         """r = A x − b with the rounded matrix, which is cheaper than the true one."""
@@ -92,11 +95,15 @@ class CGWorkspace:
 
     def excess(self) -> float:
         """The defect of x as a multiple of the tolerance."""
+        defect, size = self._plain_norms()
+        self.tolerance = _AIM * self._test.tolerance(size) / self._emphasis
+        return defect / self.tolerance
+
+    def _plain_norms(self) -> list[float]:
+        """Return the defect of x, with all components alike, and the size of x."""
         self._norms[:] = 0
         self._measure_defect()
-        defect, size = reduce(self.comm, self._norms, MPI.MAX).tolist()
-        self.tolerance = _AIM * self._test.tolerance(size)
-        return defect / self.tolerance
+        return reduce(self.comm, self._norms, MPI.MAX).tolist()
 
     def sweep(self) -> None:
         """One sweep of projected Gauss-Seidel."""
