@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import numpy.typing as npt
 
@@ -13,7 +15,9 @@ from pvi_dolfinx.methods.forms import scaled
 from pvi_dolfinx.methods.locate import Located, coordinates
 from pvi_dolfinx.models.conditions.faces import in_plane
 from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
-from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.analysis.form_probes import FormProbes
+from pvi_dolfinx.models.form.step import FormStep
+from pvi_dolfinx.models.step import Step, check_step
 from pvi_dolfinx.problem.data.field import stamp
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce
@@ -74,6 +78,13 @@ def _on_held_face(step: GradientStep, points: Points) -> Array:
     return inside & in_plane(D.mesh, points.x, points.cones) & (abs(D.trace(points)) @ held > 0)
 
 
+def probes_of(step: Step, points: npt.ArrayLike) -> Any:
+    """Return the `Probes` or the `FormProbes` that read steps of this kind at the points."""
+    if isinstance(step, FormStep):
+        return FormProbes(step, points)
+    return Probes(gradient_step(step, "probe"), points)
+
+
 def probe(step: Step, points: npt.ArrayLike, derivative: int | str = 0) -> Array:
     """The value of u, or a derivative, at each of the points. Collective.
 
@@ -89,12 +100,13 @@ def probe(step: Step, points: npt.ArrayLike, derivative: int | str = 0) -> Array
         derivative: 0 for u, 1 for its gradient, 2 for its Hessian, or "t" for u_t.
 
     Returns:
-        An array of shape (n,); (n, d) for gradients, and (n, d, d) for Hessians.
+        An array of shape (n,); (n, d) for gradients, and (n, d, d) for Hessians. For a
+        `FormProblem` the shape of u follows the first axis, and derivatives are those in a cell.
     """
-    step = gradient_step(step, "probe")
+    check_step(step)
     if np.ndim(derivative) or derivative not in (0, 1, 2, "t"):
         raise InputError(f'derivative: {derivative!r:.60} will not do. Give 0, 1, 2 or "t".')
-    probes = Probes(step, points)
+    probes = probes_of(step, points)
     if derivative == "t":
         return probes.time_derivative(step)
     return probes.derivatives(step, int(derivative)) if derivative else probes(step)
@@ -108,7 +120,7 @@ def probe_line(
     derivative: int | str = 0,
 ) -> tuple[Array, Array]:
     """Equally spaced points of a segment, and `probe` at each. Collective."""
-    step = gradient_step(step, "probe_line")
-    ends = coordinates("probe", [np.atleast_1d(start), np.atleast_1d(end)], step.method.mesh.dim)
+    dim = check_step(step).method.x.shape[1]
+    ends = coordinates("probe", [np.atleast_1d(start), np.atleast_1d(end)], dim)
     points = np.linspace(ends[0], ends[1], count("samples", samples, _MOST_SAMPLES))
     return points, probe(step, points, derivative)

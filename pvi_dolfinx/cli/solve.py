@@ -61,7 +61,7 @@ def run(args: Namespace) -> None:
         mesh = mesh_of(settings, problem.box)
         check_files(mesh.comm, written, mesh.input_files, settings)  # now with its side files
         D = method(mesh)
-        fronts = FreeBoundaryPlot(D.mesh) if args.plot_free_boundary else None
+        fronts = FreeBoundaryPlot(mesh.comm, mesh.dim) if args.plot_free_boundary else None
         solution = _solve(problem, D, settings, fronts)
         result = _result(solution, settings.solver, perf_counter() - began)
         result |= _adaptation(solution, settings)

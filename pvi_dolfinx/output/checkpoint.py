@@ -21,6 +21,7 @@ from pvi_dolfinx.exceptions import InputError, naming
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.refinement.refined import RefinedMesh
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.form.space import FormSpace
 from pvi_dolfinx.output.writing import replacing, writing
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
@@ -33,14 +34,17 @@ _NEAR = 1e-12  # of the largest coordinate
 def save(path: Path, state: State, history: dict[str, Array]) -> None:
     """Replace the checkpoint at `path`, in one step. Collective."""
     D = state.space
-    assert isinstance(D, GradientDiscretisation)
-    comm, n = D.mesh.comm, D.layout.owned
+    assert isinstance(D, GradientDiscretisation | FormSpace)
+    comm, n = D.layout.comm, D.layout.owned
     header = {"format": FORMAT, "version": VERSION, "parts": comm.size, **_identity(D)}
     header |= {key: getattr(state, key) for key in ("index", "times", "dt", "slack", "memory")}
     if isinstance(D.mesh, RefinedMesh):
         header["base"] = _mesh_identity(D.mesh.base)
     keys = D.unknown_keys()
-    part = np.column_stack([keys, state.sides, state.forces, *state.values])[:n]
+    arrays = [state.forces, *state.values]
+    if isinstance(D, FormSpace):
+        arrays = [D.portable(array) for array in arrays]
+    part = np.column_stack([keys, state.sides, *arrays])[:n]
     with ExitStack() as stack:
         with collective(comm), writing(path):
             if comm.rank == 0:
@@ -67,14 +71,14 @@ def save(path: Path, state: State, history: dict[str, Array]) -> None:
                 stack.close()
 
 
-def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]]:
+def load(path: Path, D: GradientDiscretisation | FormSpace) -> tuple[State, dict[str, Array]]:
     """The state and the history in a checkpoint of this method. Collective.
 
     It must be of this mesh, or of one that was refined from it. The state's method is on that one.
     """
     from scipy.spatial import KDTree
 
-    comm = D.mesh.comm
+    comm = D.layout.comm
 
     def member(name: str) -> Any:
         return comm.bcast(on_root(comm, lambda: _read(path, name)))
@@ -82,7 +86,7 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
     with naming(path):
         header = member("header.json")
         _check_format(header, D)
-        if "base" in header:
+        if "base" in header and isinstance(D, GradientDiscretisation):
             mesh = RefinedMesh.of(D.mesh)
             _check_mesh(header["base"], _mesh_identity(mesh.base))
             D = D.on(mesh.restored(lambda: _read(path, "tree.npz")))
@@ -91,7 +95,8 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
         keys = D.unknown_keys() if header["version"] > 1 else D.x
         width = keys.shape[1]
         columns, found = np.zeros((2 + len(header["times"]), layout.size)), np.zeros(layout.owned)
-        tree, reach = KDTree(keys[: layout.owned]), _NEAR * abs(D.mesh.box).max()
+        box = D.box if isinstance(D, FormSpace) else D.mesh.box
+        tree, reach = KDTree(keys[: layout.owned]), _NEAR * abs(box).max()
         for rank in range(header["parts"]):
             part = member(f"part{rank}.npy")
             distances, unknowns = tree.query(part[:, :width], distance_upper_bound=reach)
@@ -105,6 +110,8 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
             )
         history = {name: np.array(values) for name, values in member("history.json").items()}
     sides, forces, *values = (layout.forward(column) for column in columns)
+    if isinstance(D, FormSpace):
+        forces, *values = (D.portable(array, back=True) for array in (forces, *values))
     times = tuple(header["times"])
     state = State(
         space=D,
@@ -128,7 +135,9 @@ def _memory(header: dict[str, Any]) -> dict[str, Any]:
     return {"step_size": step_size, "estimate": header.get("estimate", {})}
 
 
-def _identity(D: GradientDiscretisation) -> dict[str, Any]:
+def _identity(D: GradientDiscretisation | FormSpace) -> dict[str, Any]:
+    if isinstance(D, FormSpace):
+        return D.identity()
     own = {"method": D.name, "basis": D.basis_name, "unknowns": D.unknowns}
     return own | _mesh_identity(D.mesh)
 
@@ -140,7 +149,7 @@ def _mesh_identity(mesh: Mesh) -> dict[str, Any]:
     return {"cells": mesh.cell_count, "signature": float(signature)}
 
 
-def _check_format(header: Any, D: GradientDiscretisation) -> None:
+def _check_format(header: Any, D: GradientDiscretisation | FormSpace) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise InputError("this is not a checkpoint. Give a file that --checkpoint wrote.")
     if header["version"] > VERSION:
@@ -161,12 +170,18 @@ def _check_mesh(written: dict[str, Any], own: dict[str, Any]) -> None:
         )
 
 
-def _check_unknowns(header: dict[str, Any], D: GradientDiscretisation) -> None:
-    _check_mesh(header, _identity(D))
-    if (basis := header.get("basis", "nodal")) != D.basis_name:
+def _check_unknowns(header: dict[str, Any], D: GradientDiscretisation | FormSpace) -> None:
+    own, basis = _identity(D), header.get("basis", "nodal")
+    if isinstance(D, FormSpace) and basis != own["basis"]:
+        raise InputError(
+            f"the checkpoint is of a space with the elements {basis}, and not {own['basis']}. "
+            "Resume in the space that it was written for."
+        )
+    _check_mesh(header, own)
+    if basis != own["basis"]:
         raise InputError(
             f"the checkpoint is of another method named {header['method']}, with a {basis} basis "
-            f"and not a {D.basis_name} one. Resume with the class that wrote it."
+            f"and not a {own['basis']} one. Resume with the class that wrote it."
         )
 
 

@@ -51,7 +51,8 @@ def piece_folder(pvd: Path) -> Path:
 def input_files(subject: Step | Mesh) -> list[Path]:
     """Return the files that a mesh was read from, or a step's problem and mesh."""
     if isinstance(subject, Step):
-        return [*subject.problem.input_files, *input_files(subject.method.mesh)]
+        mesh = subject.method.mesh
+        return [*subject.problem.input_files, *(input_files(mesh) if isinstance(mesh, Mesh) else ())]
     return list((subject.base if isinstance(subject, RefinedMesh) else subject).input_files)
 
 

@@ -6,7 +6,11 @@ from typing import Self
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.models.form.space import FormSpace
+from pvi_dolfinx.models.step import Step
+from pvi_dolfinx.output.writers.forms import FormFields
+from pvi_dolfinx.problem.form import FormProblem
+from pvi_dolfinx.support.communicators import lasting
 from pvi_dolfinx.output.figures.pictures import Animation
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.writers.fields import Fields
@@ -25,15 +29,15 @@ class TimeSeries:
     Args:
         path: A `.pvd`, `.xdmf` or `.bp` series, a `.vtu` of the last step, or a `.gif` animation.
         method: The discretisation of the first step. Later ones may be on other meshes; a `.bp`
-            holds one mesh, and so goes on in NAME-from-STEP.
+            holds one mesh, and so goes on in NAME-from-STEP. For a `FormProblem`, give the problem.
         start: The state that the run resumes from. An existing `.pvd` is then continued; an
             existing `.xdmf` or `.bp` is left alone, and NAME-from-STEP is written beside it.
     """
 
     def __init__(
-        self, path: PathLike, method: GradientDiscretisation, *, start: State | None = None
+        self, path: PathLike, method: GradientDiscretisation | FormProblem, *, start: State | None = None
     ) -> None:
-        comm = method.mesh.comm
+        comm = lasting(method.mesh.comm)
         self.path = path = writable(comm, path, SUFFIXES)
         suffix = path.suffix.lower()
         if suffix in (".pvd", ".xdmf", ".bp") and "\\" in str(path):
@@ -51,20 +55,23 @@ class TimeSeries:
             self._writer = Vtx(path)
         else:
             self._writer = Vtu(path)
-        self._fields: Fields | None = None
+        self._fields: Fields | FormFields | None = None
         self._is_checked = False
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Step) -> None:
         """Add a step. Collective."""
         if not self._is_checked:  # Only a step tells the problem, so no writer begins before it.
-            check_apart(step.method.mesh.comm, [self.path], input_files(step))
+            check_apart(step.method.layout.comm, [self.path], input_files(step))
             self._is_checked = True
         if isinstance(self._writer, Animation):
             self._writer.write(step)
             return
         if self._fields is None or self._fields.D is not step.method:
             D = step.method
-            self._fields = QuadraticFields(D) if D.output_degree == 2 else Fields(D)
+            if isinstance(D, FormSpace):
+                self._fields = FormFields(D)
+            else:
+                self._fields = QuadraticFields(D) if D.output_degree == 2 else Fields(D)
             self._writer.use(self._fields)
         self._writer.write(step)
 

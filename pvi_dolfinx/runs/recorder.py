@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from pvi_dolfinx.exceptions import PviWarning
-from pvi_dolfinx.models.gradient.step import gradient_step
 from pvi_dolfinx.models.step import Step
 from pvi_dolfinx.output.history import History
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
@@ -36,20 +35,20 @@ class Recorder:
         """`start` and `past` are the state and the history that the run resumes from."""
         D, output = first.method, settings.output
         names = output if isinstance(output, list | tuple) else [output] if output else []
-        check_files(D.mesh.comm, names, input_files(first), settings)
-        paths = [writable(D.mesh.comm, name, (*SUFFIXES, ".csv")) for name in names]
+        check_files(D.layout.comm, names, input_files(first), settings)
+        paths = [writable(D.layout.comm, name, (*SUFFIXES, ".csv")) for name in names]
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every = settings.output_every
         self._times = settings.output_times
         self.history = History(
-            gradient_step(first, "solve"), settings.probes, tables, past, bool(settings.adapt)
+            first, settings.probes, tables, past, bool(settings.adapt)
         )
         self.snapshots: list[Step] = []
         self._series = [TimeSeries(path, D, start=start) for path in paths if path not in tables]
         self._unwritten: Step | None = None
 
     def add(self, step: Step) -> None:
-        self.history.add(gradient_step(step, "solve"))
+        self.history.add(step)
         self._add_fields(step)
 
     def finish(self, last: Step, is_recorded: bool) -> None:
@@ -73,7 +72,7 @@ class Recorder:
     def _write(self, step: Step) -> None:
         self._unwritten = None
         for series in self._series:
-            series.write(gradient_step(step, "solve"))
+            series.write(step)
 
     def close(self) -> None:
         """Finish every series, even if another one cannot be written."""

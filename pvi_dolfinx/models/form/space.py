@@ -65,6 +65,13 @@ def components_of(
         yield from components_of(V.sub(i), below, below if V.ufl_element().is_mixed else field)
 
 
+def sub_function(u: dolfinx.fem.Function, path: SubSpacePath) -> dolfinx.fem.Function:
+    """Return the view of a Function on the sub-space at this path."""
+    for index in path:
+        u = u.sub(index)
+    return u
+
+
 class FormSpace:
     """The unknowns of a DOLFINx space, in the order of `Function.x.array`. All is collective.
 

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.models.form.step import FormStep
 from pvi_dolfinx.models.step import Step, check_step
 from pvi_dolfinx.output.figures import charts, drawing, front_chart, scene
+from pvi_dolfinx.output.figures.form_scene import of_form_step
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.writing import replacing, save_figure
 from pvi_dolfinx.stack import MPI
@@ -55,9 +57,9 @@ def plot(
     if isinstance(subject, Iterator | list | tuple):
         return _plot_steps(subject, path)
     check_step(subject)
-    comm = subject.method.mesh.comm
+    comm = subject.method.layout.comm
     file = _checked(subject, path)
-    seen = scene.of_step(subject)
+    seen = _scene_of(subject)
     return _drawn(comm, file, lambda: drawing.overview(_on_root(seen)))
 
 
@@ -88,11 +90,11 @@ class Sample[T]:
 class FreeBoundaryPlot:
     """Follows the free boundary through the steps that it is given."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, comm: MPI.Comm, dim: int) -> None:
         self.is_empty = True
-        self._comm = mesh.comm
+        self._comm = comm
         self._last: scene.Scene | None = None
-        self._moments = Sample(self._moment, _MOST_MOMENTS if mesh.dim == 1 else _MOST_FRAMES)
+        self._moments = Sample(self._moment, _MOST_MOMENTS if dim == 1 else _MOST_FRAMES)
 
     def add(self, step: Step) -> None:
         self.is_empty = False
@@ -107,7 +109,7 @@ class FreeBoundaryPlot:
         )
 
     def _moment(self, step: Step) -> front_chart.Moment | None:
-        self._last = scene.of_step(step)
+        self._last = _scene_of(step)
         return None if self._last is None else front_chart.Moment.of(self._last, step.t)
 
 
@@ -117,7 +119,7 @@ class Animation:
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path = path
         self.comm = comm
-        self._scenes = Sample(scene.of_step, _MOST_FRAMES)
+        self._scenes = Sample(_scene_of, _MOST_FRAMES)
 
     def write(self, step: Step) -> None:
         self._scenes.add(step)
@@ -143,6 +145,10 @@ class Animation:
             first.save(draft, "GIF", save_all=True, append_images=rest, duration=pause, loop=0)
 
 
+def _scene_of(step: Step) -> scene.Scene | None:
+    return of_form_step(step) if isinstance(step, FormStep) else scene.of_step(step)
+
+
 def _plot_history(solution: object, path: PathLike | None) -> Figure | None:
     columns = getattr(solution, "history", None)
     if columns is None or not isinstance(solution, Step):
@@ -151,7 +157,7 @@ def _plot_history(solution: object, path: PathLike | None) -> Figure | None:
         )
     if not solution.t:
         raise InputError("history: a steady problem has none. Give a final_time, or plot u alone.")
-    comm = solution.method.mesh.comm
+    comm = solution.method.layout.comm
     return _drawn(comm, _checked(solution, path), lambda: charts.history(columns))
 
 
@@ -162,7 +168,7 @@ def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
         raise InputError("there is no step to plot. For snapshots, give `solve` some output_times.")
     check_step(first)
     file = _checked(first, path)
-    picture = FreeBoundaryPlot(first.method.mesh)
+    picture = FreeBoundaryPlot(first.method.layout.comm, first.method.x.shape[1])
     for step in chain([first], rest):
         picture.add(check_step(step))
     return picture.draw(file)
@@ -171,9 +177,9 @@ def _plot_steps(steps: Iterable[Step], path: PathLike | None) -> Figure | None:
 def _checked(subject: Step | Mesh, path: PathLike | None) -> Path | None:
     if path is None:
         return None
-    mesh = subject if isinstance(subject, Mesh) else subject.method.mesh
-    check_apart(mesh.comm, [path], input_files(subject))
-    return writable(mesh.comm, path, STILLS)
+    comm = subject.comm if isinstance(subject, Mesh) else subject.method.layout.comm
+    check_apart(comm, [path], input_files(subject))
+    return writable(comm, path, STILLS)
 
 
 def _drawn(comm: MPI.Comm, file: Path | None, draw: Callable[[], Figure]) -> Figure | None:

@@ -17,7 +17,7 @@ from pvi_dolfinx.support.arrays import Array, length
 
 _OUTLINED_UP_TO = 12_000  # cells in the picture; more would only blacken it
 _PIXEL_CELLS = 60_000  # with more, a cell is two pixels wide, and no front need be sought within it
-_SLICE_HEIGHT = 0.5 + 1e-6  # of the z range: just off the middle, where faces often lie
+SLICE_HEIGHT = 0.5 + 1e-6  # of the z range: just off the middle, where faces often lie
 
 
 class Scene(NamedTuple):
@@ -145,7 +145,7 @@ def _gathered(mesh: Mesh, x: Array, values: dict[str, Array], caption: str) -> S
 
 
 def _height(mesh: Mesh) -> float:
-    return float(mesh.box[:, 2] @ [1 - _SLICE_HEIGHT, _SLICE_HEIGHT])
+    return float(mesh.box[:, 2] @ [1 - SLICE_HEIGHT, SLICE_HEIGHT])
 
 
 def _sliced(mesh: Mesh, simplices: Array) -> Array:
