@@ -8,9 +8,9 @@ from typing import Any
 from pvi_dolfinx.cli.terminal import listing, show
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.families.names import parse_counts
-from pvi_dolfinx.mesh.formats import writers
 from pvi_dolfinx.mesh.load import load_mesh, read_whole
 from pvi_dolfinx.mesh.statistics import statistics
+from pvi_dolfinx.output import meshes
 from pvi_dolfinx.output.figures.pictures import STILLS, plot
 from pvi_dolfinx.output.paths import check_apart, writable
 from pvi_dolfinx.stack import MPI
@@ -22,7 +22,7 @@ _USUAL_DIM = 2  # the default of --dim, with which a family takes the dimension 
 def run(args: Namespace) -> None:
     """Describe a mesh, and draw or convert it if asked. Collective."""
     comm = MPI.COMM_WORLD
-    output = args.output and writable(comm, args.output, writers.WRITERS)
+    output = args.output and writable(comm, args.output, meshes.WRITERS)
     picture = args.plot and writable(comm, args.plot, STILLS)
     family = parse_counts(args.mesh)
     asked = args.dim != _USUAL_DIM
@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
         raise InputError(f"--dim: {args.mesh} is {mesh.dim}D. Leave it out, as it is for families.")
     result = statistics(mesh)
     if output:  # a file is read again, to keep the order of its cells
-        on_root(comm, lambda: writers.write(output, read_whole(args.mesh, box, **options)))
+        on_root(comm, lambda: meshes.write(output, read_whole(args.mesh, box, **options)))
         if mesh.periodic or mesh.point_groups:
             message = f"{output}: tagged points and periodic maps are not written."
             warnings.warn(f"{message} Solve on {args.mesh} to use them.", PviWarning, stacklevel=1)

@@ -9,9 +9,9 @@ from pvi_dolfinx.cli import main
 from pvi_dolfinx.mesh.building.plain import from_cells
 from pvi_dolfinx.mesh.families.structured import CORNERS, lattice
 from pvi_dolfinx.mesh.formats import read
-from pvi_dolfinx.mesh.formats.writers import write
 from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.methods import METHODS
+from pvi_dolfinx.output.meshes import write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructured
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.formats import read
-from pvi_dolfinx.mesh.formats.writers import write
+from pvi_dolfinx.output.meshes import write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

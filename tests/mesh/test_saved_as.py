@@ -11,7 +11,7 @@ from mesh.samples import TEXTS, assert_same, tagged_plate, tagged_solids
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.formats import read
-from pvi_dolfinx.mesh.formats.writers import write
+from pvi_dolfinx.output.meshes import write
 
 OWN = ["a.typ1", "fvca6.msh", "a.typ2", "a.off", "a.obj", "a.node", "a.ele", "a.xdmf"]
 FOREIGN = ["gmsh.msh", "a.vtk", "a.vtu"]  # Each reading starts a process, so these get fewer.

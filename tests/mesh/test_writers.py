@@ -13,9 +13,9 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.plain import from_cells
 from pvi_dolfinx.mesh.families import FAMILIES
 from pvi_dolfinx.mesh.formats import read
-from pvi_dolfinx.mesh.formats.writers import VtuWriter, write
 from pvi_dolfinx.mesh.load import read_whole
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.output.meshes import VtuWriter, write
 from pvi_dolfinx.support.arrays import Ragged
 
 MESHES = {

@@ -15,9 +15,9 @@ from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.fields import carried
 from pvi_dolfinx.mesh.building.flatten import flatten
 from pvi_dolfinx.mesh.building.matching import match
-from pvi_dolfinx.mesh.building.mend import mend
 from pvi_dolfinx.mesh.building.overlaps import check_boundary, check_cracked, check_neighbours
 from pvi_dolfinx.mesh.building.periodic import periodicities
+from pvi_dolfinx.mesh.building.repair import mend
 from pvi_dolfinx.mesh.building.search import round_off
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.building.tagging import (

@@ -9,11 +9,11 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from pvi_dolfinx.mesh.formats.writers import VtuWriter
-from pvi_dolfinx.mesh.formats.writers.outline import as_it_is
-from pvi_dolfinx.mesh.formats.writers.vtk import UniformCells
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.output.meshes import VtuWriter
+from pvi_dolfinx.output.meshes.outline import as_it_is
+from pvi_dolfinx.output.meshes.vtk import UniformCells
 from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields

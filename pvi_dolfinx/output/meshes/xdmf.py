@@ -10,9 +10,9 @@ import numpy as np
 
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.formats.workers.gmsh_side import UNTAGGED
-from pvi_dolfinx.mesh.formats.writers.outline import Outline, no_tag, tag_layers
-from pvi_dolfinx.mesh.formats.writers.rows import lines, numbered_lines, prefixed
 from pvi_dolfinx.mesh.formats.xdmf import TOPOLOGIES
+from pvi_dolfinx.output.meshes.outline import Outline, no_tag, tag_layers
+from pvi_dolfinx.output.meshes.rows import lines, numbered_lines, prefixed
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ import numpy as np
 
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.formats.vtk import UNTAGGED
-from pvi_dolfinx.mesh.formats.writers.outline import Outline, as_it_is, no_tag, tag_layers
-from pvi_dolfinx.mesh.formats.writers.rows import counted, grouped, lines, prefixed
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.output.meshes.outline import Outline, as_it_is, no_tag, tag_layers
+from pvi_dolfinx.output.meshes.rows import counted, grouped, lines, prefixed
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 # VTK's numbers for the types of cells.

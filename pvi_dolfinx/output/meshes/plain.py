@@ -8,8 +8,8 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.shells import SOLIDS, join
-from pvi_dolfinx.mesh.formats.writers.outline import Outline, no_tag, tag_layers
-from pvi_dolfinx.mesh.formats.writers.rows import counted, lines, numbered_lines, prefixed
+from pvi_dolfinx.output.meshes.outline import Outline, no_tag, tag_layers
+from pvi_dolfinx.output.meshes.rows import counted, lines, numbered_lines, prefixed
 from pvi_dolfinx.support.arrays import Ragged
 
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pvi_dolfinx.exceptions import InputError, unknown
-from pvi_dolfinx.mesh.formats.writers.outline import Outline, as_given
-from pvi_dolfinx.mesh.formats.writers.plain import write_node_ele, write_obj, write_off, write_typ2
-from pvi_dolfinx.mesh.formats.writers.standard import write_msh, write_xdmf
-from pvi_dolfinx.mesh.formats.writers.vtk import VtuWriter, write_legacy, write_xml
 from pvi_dolfinx.mesh.polytopes import Polytopes
+from pvi_dolfinx.output.meshes.outline import Outline, as_given
+from pvi_dolfinx.output.meshes.plain import write_node_ele, write_obj, write_off, write_typ2
+from pvi_dolfinx.output.meshes.vtk import VtuWriter, write_legacy, write_xml
+from pvi_dolfinx.output.meshes.xdmf import write_msh, write_xdmf
 
 __all__ = ["WRITERS", "VtuWriter", "write"]
 
