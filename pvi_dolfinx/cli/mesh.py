@@ -7,7 +7,7 @@ from typing import Any
 
 from pvi_dolfinx.cli.terminal import listing, show
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
-from pvi_dolfinx.mesh.families.names import parse_counts
+from pvi_dolfinx.mesh.families.names import parse_family
 from pvi_dolfinx.mesh.load import load_mesh, read_whole
 from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.output import meshes
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     comm = MPI.COMM_WORLD
     output = args.output and writable(comm, args.output, meshes.WRITERS)
     picture = args.plot and writable(comm, args.plot, STILLS)
-    family = parse_counts(args.mesh)
+    family = parse_family(args.mesh)
     asked = args.dim != _USUAL_DIM
     box = [[0] * args.dim, [1] * args.dim] if family and asked else None
     options = _options(args)

@@ -24,7 +24,7 @@ from pvi_dolfinx.mesh.distribution.meshtags import Tags
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.families.grading import box_axes
 from pvi_dolfinx.mesh.families.grids import GRIDS, grid
-from pvi_dolfinx.mesh.families.names import doubled, parse_counts, parse_family
+from pvi_dolfinx.mesh.families.names import doubled, parse_family
 from pvi_dolfinx.mesh.mesh import Mesh, Tag, host
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.stack import MPI, dolfinx
@@ -84,7 +84,7 @@ def load_mesh(
     )
     _check_seed(seed, source)
     corners = None if box is None else as_box(box)
-    if family := parse_counts(source):
+    if family := parse_family(source):
         return _generate(lasting(comm), *family, corners, seed, grading)
     if kind in (_FILE, _MODEL):
         if fit and corners is None:

@@ -17,7 +17,6 @@ from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag, known_tags, matchi
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, bounding_box
 from pvi_dolfinx.support.communicators import largest, reduce, total
-from pvi_dolfinx.support.layout import number
 
 __all__ = ["SIMPLICES", "Mesh", "Part", "Periodicity", "Tag", "host", "matching"]
 
@@ -266,19 +265,21 @@ def host(comm: MPI.Comm, part: Part) -> Mesh:
         shared = np.concatenate([shared, part.cut[fanned], np.zeros(len(mesh.cells), dtype=bool)])
     else:
         simplices = mesh.cell_vertices().values.reshape(-1, d + 1)
-        parents = np.arange(len(simplices), dtype=np.int32)
+        parents = None
 
-    layout, places = number(comm, keys, shared)
-    placed = np.empty_like(x)
-    placed[places] = x
-    hosts = ordered_mesh(layout, placed, places[simplices], SIMPLICES[d - 1])
+    hosts = ordered_mesh(comm, SIMPLICES[d - 1], simplices, x, keys, shared)
+    return on_hosts(comm, hosts, part, parents)
+
+
+def on_hosts(comm: MPI.Comm, hosts: DolfinxMesh, part: Part, parents: Array | None = None) -> Mesh:
+    """Return the mesh of a part on these hosts. Without `parents`, host k is cell k. Collective."""
     return Mesh(
         comm=comm,
         dolfinx=hosts,
         part=part,
-        parents=parents,
-        subdivided=subdivided,
+        parents=np.arange(len(part.cell_numbers), dtype=np.int32) if parents is None else parents,
+        subdivided=parents is not None,
         original=hosts,
-        embedding=Embedding(tuple(range(d)), np.zeros(3)),
+        embedding=Embedding(tuple(range(part.polytopes.dim)), np.zeros(3)),
         watches=(Watch(hosts),),
     )

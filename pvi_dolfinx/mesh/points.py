@@ -197,6 +197,12 @@ def simplex_measures(corners: Array) -> Array:
     return result
 
 
+def barycentric(corners: Array, x: Array) -> Array:
+    """Return the barycentric coordinates of each point in its simplex, without the last one."""
+    edges = (corners[:, :-1] - corners[:, -1:]).swapaxes(1, 2)
+    return dot(inverse(edges)[0], (x - corners[:, -1])[:, None])
+
+
 def combined(shares: Array, corners: Array) -> Array:
     """`shares @ corners`, for shares of shape (q, k) and corners of (n, k, d), as n q points."""
     count, k, d = corners.shape
@@ -229,8 +235,7 @@ def locate(mesh: Mesh, x: Array) -> tuple[Points, Array]:
             pieces = mesh.part.pieces(cones_of_hosts.values)
             rows = rows[cones_of_hosts.rows[pieces.rows]]
             corners, cones, hosts = cone_pieces(mesh, cones_of_hosts.values)
-        edges = (corners[:, :-1] - corners[:, -1:]).swapaxes(1, 2)
-        shares = dot(inverse(edges)[0], (x[rows] - corners[:, -1])[:, None])
+        shares = barycentric(corners, x[rows])
         inside = (shares.min(axis=1) > -_TOUCHING) & (shares.sum(axis=1) < 1 + _TOUCHING)
         found.append((rows[inside], hosts[inside], cones[inside]))
     rows, hosts, cones = map(np.concatenate, zip(*found, strict=True))

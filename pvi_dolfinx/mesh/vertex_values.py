@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from pvi_dolfinx.mesh.mesh import Mesh
-from pvi_dolfinx.mesh.points import Points, cone_pieces
-from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot, inverse
+from pvi_dolfinx.mesh.points import Points, barycentric, cone_pieces
+from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot
 
 _FLAT = 1e-6  # of a face's or cell's greatest spread: a direction with less is not fitted
 
@@ -47,8 +47,7 @@ class VertexValues:
             tried = cells.positions(points.cells)
         corners, cones, _ = cone_pieces(mesh, tried.values)
         rows = tried.rows[mesh.part.pieces(tried.values).rows]
-        edges = (corners[:, :-1] - corners[:, -1:]).swapaxes(1, 2)
-        shares = dot(inverse(edges)[0], (points.x[rows] - corners[:, -1])[:, None])
+        shares = barycentric(corners, points.x[rows])
         depths = np.minimum(shares.min(axis=1), 1 - shares.sum(axis=1))
         best = np.lexsort((-depths, rows))[np.searchsorted(rows, np.arange(len(points)))]
 

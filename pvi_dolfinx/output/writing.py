@@ -7,8 +7,8 @@ import errno
 import io
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -55,9 +55,17 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Replace the file's content. Text is written as UTF-8, which a file's name may not be."""
-    with replacing(path) as draft:
-        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+    """Replace the file's content, or leave the file as it was."""
+    write_together({path: content})
+
+
+def write_together(files: Mapping[Path, str | bytes]) -> None:
+    """Replace the content of all the files, or of none if one of them cannot be written."""
+    with ExitStack() as stack:
+        for path, content in files.items():
+            # Text may cite a file's name, which need not be valid UTF-8.
+            data = content.encode(errors="replace") if isinstance(content, str) else content
+            stack.enter_context(replacing(path)).write_bytes(data)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -81,10 +81,10 @@ def S_D(D: GradientDiscretisation, phi: Any, obstacle: Any = None, t: float = 0.
     field = Field("phi", phi)
     gradient = field.gradient(D.mesh.dim)
     with _riesz(ObstacleProblem(obstacle=obstacle, dirichlet=field, reaction=1), D, t) as solve:
-        v = solve(_tested(D, lambda p: field(p, t), lambda p: gradient(p, t)))
+        v = solve(_tested(D, _at(field, t), _at(gradient, t)))
     return (
-        function_distance(D, v, lambda p: field(p, t)).absolute
-        + gradient_distance(D, v, lambda p: gradient(p, t)).absolute
+        function_distance(D, v, _at(field, t)).absolute
+        + gradient_distance(D, v, _at(gradient, t)).absolute
     )
 
 

@@ -15,7 +15,8 @@ from pvi_dolfinx.mesh.families import FAMILIES
 from pvi_dolfinx.mesh.formats import read
 from pvi_dolfinx.mesh.load import read_whole
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.output.meshes import VtuWriter, write
+from pvi_dolfinx.output.meshes import write
+from pvi_dolfinx.output.meshes.vtk import VtuWriter
 from pvi_dolfinx.support.arrays import Ragged
 
 MESHES = {

@@ -11,6 +11,8 @@ from cases import discretise
 from shared import launch
 
 import pvi_dolfinx as pvi
+from pvi_dolfinx.cli import mesh as mesh_command
+from pvi_dolfinx.cli.arguments import parse
 
 PROBLEM = pvi.ObstacleProblem(source=1, initial="2*x", dirichlet="2*x + t", final_time=1)
 COUNT_VTX_STEPS = """
@@ -100,6 +102,25 @@ def test_a_single_file_stays_as_it_was(D, tmp_path):
             write(tmp_path / name)
         assert (tmp_path / name).read_text() == "earlier"
     assert not list(tmp_path.glob("*.part"))
+
+
+def test_a_converted_mesh_is_written_whole_or_not_at_all(tmp_path):
+    """Of a pair of files the larger one fails, and the other must not be replaced alone."""
+    for family, name, full, size in (
+        *(("triangular:3", f"a.{kind}", f"a.{kind}", 20) for kind in ("vtu", "vtk", "msh", "obj")),
+        ("triangular:3", "a.xdmf", "a.h5", 2000),
+        ("triangular:2x2x2", "a.node", "a.ele", 1000),
+    ):
+        arguments = parse(["mesh", family, "--output", str(tmp_path / name)])
+        mesh_command.run(arguments)
+        files = set(tmp_path.iterdir())
+        for file in files:
+            file.write_text("earlier")
+        with running_out(size, full):
+            mesh_command.run(arguments)
+        assert {file: file.read_text() for file in tmp_path.iterdir()} == dict.fromkeys(
+            files, "earlier"
+        )
 
 
 def test_json_that_cannot_be_printed(tmp_path):

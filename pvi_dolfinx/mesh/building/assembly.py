@@ -12,7 +12,6 @@ from pvi_dolfinx.mesh.annotations import own_axes
 from pvi_dolfinx.mesh.building.centres import find_centres
 from pvi_dolfinx.mesh.building.cracks import Cracks, check_open, named_faces, open_sides
 from pvi_dolfinx.mesh.building.draft import Draft
-from pvi_dolfinx.mesh.building.fields import carried
 from pvi_dolfinx.mesh.building.flatten import flatten
 from pvi_dolfinx.mesh.building.matching import match
 from pvi_dolfinx.mesh.building.overlaps import check_boundary, check_cracked, check_neighbours
@@ -21,6 +20,7 @@ from pvi_dolfinx.mesh.building.repair import mend
 from pvi_dolfinx.mesh.building.search import round_off
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.building.tagging import (
+    carried_arrays,
     checked_cells,
     point_groups,
     sides_within,
@@ -151,7 +151,7 @@ def _annotated(
         face_groups=tuple(face_groups),
         point_groups=points,
         periodic=periodicities(mesh, draft.links, x, axes, spanned),
-        arrays=carried(draft.arrays, cells.sources, mesh.faces, axes),
+        arrays=carried_arrays(draft.arrays, cells.sources, mesh.faces, axes),
     )
 
 

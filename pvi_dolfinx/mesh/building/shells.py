@@ -11,6 +11,7 @@ from pvi_dolfinx.exceptions import InputError, place
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 Shapes = dict[int, tuple[tuple[int, ...], ...]]
+"""The corners of each side of a solid, by the solid's number of corners."""
 
 
 def prism(k: int) -> tuple[tuple[int, ...], ...]:
@@ -136,6 +137,12 @@ def join(parts: list[Ragged]) -> Ragged:
         np.concatenate([part.sizes for part in parts]),
         np.concatenate([part.values for part in parts]),
     )
+
+
+def stacked(parts: list[Ragged], counts: list[int]) -> Ragged:
+    """Join tables of indices, where part i refers to its own block of `counts[i]` items."""
+    shifts = np.cumsum([0, *counts[:-1]])
+    return join([Ragged(p.offsets, p.values + s) for p, s in zip(parts, shifts, strict=True)])
 
 
 def interleave(standard: Shells, general: Array, counts: Array, faces: Ragged) -> Shells:

@@ -9,14 +9,14 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.annotations import Embedding, own_axes
-from pvi_dolfinx.mesh.distribution.hosts import Watch, ordered_mesh
+from pvi_dolfinx.mesh.distribution.hosts import Watch, copied_cells, global_indices
 from pvi_dolfinx.mesh.distribution.meshtags import Tags
-from pvi_dolfinx.mesh.mesh import Mesh, Part, host
+from pvi_dolfinx.mesh.mesh import Mesh, Part, host, on_hosts
 from pvi_dolfinx.mesh.polytopes import Polytopes, split_faces, warped
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, compress, dot, first_uses
 from pvi_dolfinx.support.communicators import collective, reduce
-from pvi_dolfinx.support.layout import Layout, number
+from pvi_dolfinx.support.layout import Layout
 
 _FLAT = 1e-12  # A coordinate is constant if it varies by less than this part of the extent.
 _THINNEST = 1e-13  # |K| / (|∂K| h_K) below which the measure is round-off
@@ -40,47 +40,14 @@ def from_dolfinx(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, tags: Tags | None = No
     curved = mesh.geometry.cmaps[0].degree > 1
     if curved:
         warnings.warn("higher-order geometry is reduced to its corners", PviWarning, stacklevel=3)
-    if curved or mesh.geometry.dim > d or mesh.geometry.x.dtype != np.float64:
-        copy = (
-            host(comm, part)
-            if curved or mesh.ufl_cell().is_simplex
-            else _same_cells(comm, mesh, x, part)
-        )
-        watches = (*copy.watches, Watch(mesh))
-        return replace(copy, original=mesh, embedding=embedding, watches=watches)
-    return Mesh(
-        comm=comm,
-        dolfinx=mesh,
-        part=part,
-        parents=np.arange(len(part.cell_numbers), dtype=np.int32),
-        subdivided=False,
-        original=mesh,
-        embedding=embedding,
-        watches=(Watch(mesh),),
-    )
-
-
-def _same_cells(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array, part: Part) -> Mesh:
-    """Quadrilaterals or hexahedra in double precision and their own dimension, but not cut up."""
-    nodes = mesh.geometry.dofmaps[0][: len(part.cell_numbers)]
-    used, corners = compress(nodes.ravel())
-    keys = _keys(mesh.geometry.index_map(), used)
-    layout, places = number(comm, keys, np.ones(len(used), dtype=bool))
-    placed = np.empty((len(used), x.shape[1]))
-    placed[places] = x[used]
-    hosts = ordered_mesh(
-        layout, placed, places[corners].reshape(nodes.shape), mesh.topology.cell_name()
-    )
-    return Mesh(
-        comm=comm,
-        dolfinx=hosts,
-        part=part,
-        parents=np.arange(len(nodes), dtype=np.int32),
-        subdivided=False,
-        original=hosts,
-        embedding=Embedding(tuple(range(x.shape[1])), np.zeros(3)),
-        watches=(Watch(hosts),),
-    )
+    if not curved and mesh.geometry.dim == d and mesh.geometry.x.dtype == np.float64:
+        return on_hosts(comm, mesh, part)
+    if curved or mesh.ufl_cell().is_simplex:
+        copy = host(comm, part)
+    else:  # Quadrilaterals and hexahedra stay whole, in double precision and their own dimension.
+        nodes = mesh.geometry.dofmaps[0][: len(part.cell_numbers)]
+        copy = on_hosts(comm, copied_cells(comm, mesh, nodes, x), part)
+    return replace(copy, original=mesh, embedding=embedding, watches=(*copy.watches, Watch(mesh)))
 
 
 def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Array]:
@@ -93,7 +60,7 @@ def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Arra
     count = topology.index_map(d).size_local
     sides = len(reference[d - 1])
     facets, cone_faces = compress(topology.connectivity(d, d - 1).array[: count * sides])
-    keys = _keys(topology.index_map(d - 1), facets)
+    keys = global_indices(topology.index_map(d - 1), facets)
     exterior = _exterior(comm, topology.index_map(d - 1), facets[cone_faces])[facets]
 
     # Each face takes its corners from the first of its cells.
@@ -108,7 +75,7 @@ def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Arra
     origins = np.arange(len(facets))
 
     # The keys leave room for a warped quadrilateral's hub, and for its four triangles.
-    vertex_keys = 2 * _keys(mesh.geometry.index_map(), used)
+    vertex_keys = 2 * global_indices(mesh.geometry.index_map(), used)
     face_keys = 4 * keys
     if table.shape[1] == 4:
         faces = Ragged.from_table(_cycles(table, vertex_keys))
@@ -124,10 +91,6 @@ def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Arra
         polytopes = _centred(Polytopes(vertices, faces, cells, x[nodes].mean(1), keys[origins]))
     numbers = np.array(topology.original_cell_index[:count], dtype=np.int64)
     return Part(polytopes, vertex_keys, face_keys, exterior[origins], numbers), facets[origins]
-
-
-def _keys(index_map: dolfinx.common.IndexMap, local: Array) -> Array:
-    return np.asarray(index_map.local_to_global(local.astype(np.int32)))
 
 
 def _exterior(comm: MPI.Comm, index_map: dolfinx.common.IndexMap, uses: Array) -> Array:
@@ -182,6 +145,6 @@ def _centred(mesh: Polytopes) -> Polytopes:
     if not sound.all():
         raise InputError(
             f"the cell at {place(mesh.centres[sound.argmin()])} has zero measure or is folded. "
-            "Mend its vertices or their order."
+            "Correct its vertices or their order."
         )
     return mesh if mesh.simplicial else replace(mesh, centres=mesh.centroids)

@@ -37,9 +37,9 @@ def _neighbours(mesh: Polytopes) -> sp.csr_array:
 def _ranks(graph: sp.csr_array, size: int) -> Array:
     if size == 1 or graph.shape[0] <= size or graph.nnz == 0:
         return np.arange(graph.shape[0]) % size
-    adjacency = dolfinx.cpp.graph.AdjacencyList_int64(
+    adjacency = dolfinx.graph.adjacencylist(
         graph.indices.astype(np.int64), graph.indptr.astype(np.int32)
-    )
+    )._cpp_object
     return np.array(dolfinx.graph.partitioner()(MPI.COMM_SELF, size, adjacency, False).array)
 
 

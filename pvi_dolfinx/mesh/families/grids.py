@@ -49,10 +49,9 @@ def grid(comm: MPI.Comm, name: str, axes: Sequence[Axis]) -> Mesh:
     return from_dolfinx(comm, unit)
 
 
-def _to_first_rank(
-    comm: MPI.Comm, parts: int, graph: dolfinx.cpp.graph.AdjacencyList_int64, ghosting: bool
-) -> dolfinx.cpp.graph.AdjacencyList_int32:
-    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((graph.num_nodes, 1), dtype=np.int32))
+def _to_first_rank(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> object:
+    """Partition a graph, as DOLFINx asks a partitioner to, by giving all of it to rank 0."""
+    return dolfinx.graph.adjacencylist(np.zeros((graph.num_nodes, 1), dtype=np.int32))._cpp_object
 
 
 def _lines(axis: Axis) -> Array:

@@ -10,7 +10,7 @@ from pvi_dolfinx.mesh.families import FAMILIES
 from pvi_dolfinx.mesh.families.grids import GRIDS
 
 
-def parse_counts(source: object) -> tuple[str, tuple[int, ...]] | None:
+def parse_family(source: object) -> tuple[str, tuple[int, ...]] | None:
     """The family and its one count, or its count for each side; None for any other source."""
     if not isinstance(source, str) or os.path.isfile(source):
         return None
@@ -29,12 +29,6 @@ def parse_counts(source: object) -> tuple[str, tuple[int, ...]] | None:
     return name, tuple(map(int, words))
 
 
-def parse_family(source: object) -> tuple[str, int] | None:
-    """The family and its largest count, or None if `source` names no family."""
-    family = parse_counts(source)
-    return family and (family[0], max(family[1]))
-
-
 def doubled(source: object) -> str | None:
     """The same family with twice as many cells along each side, or None for any other source.
 
@@ -42,5 +36,5 @@ def doubled(source: object) -> str | None:
         >>> doubled("cartesian:80x40")
         'cartesian:160x80'
     """
-    family = parse_counts(source)
+    family = parse_family(source)
     return family and f"{family[0]}:{'x'.join(str(2 * n) for n in family[1])}"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
@@ -43,6 +44,11 @@ class Block(NamedTuple):
     corners: Ragged
     curved: bool
     faces: tuple[Array, Ragged] | None = None
+
+    @classmethod
+    def from_nodes(cls, dim: int, nodes: Array, corners: int) -> Block:
+        """Return the elements in a table of nodes, whose first `corners` columns are corners."""
+        return cls(dim, Ragged.from_table(nodes[:, :corners]), nodes.shape[1] > corners)
 
 
 @dataclass(frozen=True)
@@ -208,6 +214,17 @@ def _no_cells(skipped: Mapping[str, int]) -> InputError:
     return InputError(f"the mesh has no cells{only}. Save its lines, surfaces or volumes too.")
 
 
+@contextmanager
+def refusing_damage(format_name: str) -> Iterator[None]:
+    """Report a missing or misshapen entry of a binary file as an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"it is no {format_name} mesh, or it is damaged ({error!r}).") from None
+
+
 def named_array(values: Array, location: Location, count: int, note: str = "") -> NamedArray:
     """An array with a row for each of `count` elements or vertices, if it has so many."""
     if not count or values.size % count or not values.size:
@@ -224,12 +241,12 @@ def united(
     return {**on_cells, **renamed}
 
 
-def groups_by_value(values: Array, members: Array) -> list[Group]:
-    """A group for each value that the members have. One that outgrows 32 bits is no tag."""
+def groups_by_value(values: Array, members: Array | None = None) -> list[Group]:
+    """Return a group for each value that fits in 32 bits. `members` default to 0, 1, 2, …."""
     order = np.argsort(values, kind="stable")
     order = order[(values[order] > -(2**31)) & (values[order] < 2**31)]
     numbers, starts = np.unique(values[order], return_index=True)
-    parts = np.split(members[order], starts)[1:]
+    parts = np.split(order if members is None else members[order], starts)[1:]
     return [Group(int(number), "", part) for number, part in zip(numbers, parts, strict=True)]
 
 

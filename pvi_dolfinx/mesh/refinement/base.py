@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.mesh.annotations import NamedArray, PointGroup
+from pvi_dolfinx.mesh.building.shells import stacked
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import Part, host
 from pvi_dolfinx.mesh.points import Points, locate
@@ -27,10 +28,10 @@ def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
     x = np.concatenate([mesh.vertices for mesh in meshes])
     keys = np.concatenate([part.vertex_keys for part in parts])
     kept_vertices, vertices = numbered(np.column_stack([grid_lines(x)[1], keys]))
-    corners = _stacked([mesh.faces for mesh in meshes], [len(mesh.vertices) for mesh in meshes])
+    corners = stacked([mesh.faces for mesh in meshes], [len(mesh.vertices) for mesh in meshes])
     corners = Ragged(corners.offsets, vertices[corners.values])
     kept_faces, faces = numbered(_least(corners, x.shape[1]))
-    cones = _stacked([mesh.cells for mesh in meshes], [len(mesh.faces) for mesh in meshes])
+    cones = stacked([mesh.cells for mesh in meshes], [len(mesh.faces) for mesh in meshes])
     cones = Ragged(cones.offsets, faces[cones.values])
     cones = Ragged(cones.offsets, cones.values[np.lexsort((cones.values, cones.rows))])
     centres = np.concatenate([mesh.centres for mesh in meshes])
@@ -152,13 +153,6 @@ def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
     x = mesh.vertices[np.concatenate(near).astype(int)]
     on_edge = length(x - first[edge]) + length(x - last[edge]) < (1 + _ON_CURVE) * lengths[edge]
     return curve._replace(x=np.unique(np.concatenate([curve.x, x[on_edge]]), axis=0))
-
-
-def _stacked(tables: Sequence[Ragged], counts: Sequence[int]) -> Ragged:
-    """Tables one below the other, each pointing into its own block of so many things."""
-    shifts = np.cumsum([0, *counts[:-1]])
-    values = [table.values + shift for table, shift in zip(tables, shifts, strict=True)]
-    return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(values))
 
 
 def _least(faces: Ragged, dim: int) -> Array:

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from pvi_dolfinx.mesh.building.search import bounds
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import (
     NONE,
@@ -61,8 +62,8 @@ class Boxes(Cells):
         return cls(
             centres=base.centres,
             measures=base.measures,
-            spans=_bounds(x, base.cell_vertices()),
-            rectangles=_bounds(x, base.faces),
+            spans=np.stack(bounds(base.cell_vertices(), x, x), axis=1),
+            rectangles=np.stack(bounds(base.faces, x, x), axis=1),
             sides=sides_of(base),
             origins=np.arange(len(base.faces)),
             depths=np.zeros(len(base.cells), dtype=np.int8),
@@ -123,11 +124,6 @@ class Boxes(Cells):
             origins=np.concatenate([self.origins[faces], np.full(len(walls), NONE)]),
         )
         return result, parents
-
-
-def _bounds(x: Array, groups: Ragged) -> Array:
-    folds = (np.minimum, np.maximum)
-    return np.stack([f.reduceat(x[groups.values], groups.offsets[:-1]) for f in folds], axis=1)
 
 
 def _cut(spans: Array, chosen: Array, axis: int, planes: Array) -> tuple[Array, Array]:

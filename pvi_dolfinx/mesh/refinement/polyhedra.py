@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import host
 from pvi_dolfinx.mesh.polytopes import Polytopes
@@ -95,13 +96,9 @@ class Polyhedra(Cells):
         cones = np.column_stack([owners, faces])[outer]
         owners, faces = cones[numbered(cones)[0]].T
         used, faces = compress(faces)
-        both = Ragged.from_sizes(
-            np.concatenate([base.faces.sizes, fine.faces.sizes]),
-            np.concatenate([base.faces.values, fine.faces.values]),
-        )
         return Polytopes(
             vertices=self.vertices,
-            faces=both.take(used),
+            faces=join([base.faces, fine.faces]).take(used),
             cells=Ragged.from_sizes(np.bincount(owners), faces),
             centres=self.centres,
             origins=np.concatenate([np.arange(len(base.faces)), fine.origins])[used],

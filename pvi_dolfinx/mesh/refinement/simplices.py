@@ -13,7 +13,6 @@ from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered, spread, twins
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
-from pvi_dolfinx.support.layout import Layout
 
 # The longest edge of a face is cut first. Under this slight map no two directions are equally
 # long, so that round-off does not choose between them, and periodic twins choose alike.
@@ -59,8 +58,10 @@ class Simplices(Cells):
     def split(self, marked: Array, maps: Maps) -> tuple[Self, Array]:
         count, d = self.vertices.shape
         x = (self.vertices - self.vertices[0]) @ _TIE_BREAKER[:d, :d]
-        alone = Layout(MPI.COMM_SELF, count, np.zeros(0))
-        mesh = ordered_mesh(alone, x, self.corners, SIMPLICES[d - 1])
+        unshared = np.zeros(count, dtype=bool)
+        mesh = ordered_mesh(
+            MPI.COMM_SELF, SIMPLICES[d - 1], self.corners, x, np.arange(count), unshared
+        )
         mesh.topology.create_connectivity(d, 1)
         edges = mesh.topology.connectivity(d, 1).array.reshape(len(self.corners), -1)
         ends = np.empty((edges.max() + 1, 2), dtype=np.int32)

@@ -75,10 +75,8 @@ def _against_time(axes: Axes, moments: Sequence[Moment], last: Scene) -> None:
     for side, polygons in patches.items():
         if polygons:
             label = drawing.contact_label(side, last)
-            style: drawing.Style = {
-                "color": drawing.COLOURS[side],
-                "linewidth": 1.0,
-            }  # edges close the seams
+            # The polygons' edges close the seams between them.
+            style: drawing.Style = {"color": drawing.COLOURS[side], "linewidth": 1.0}
             axes.add_collection(PolyCollection(polygons, label=label, **style))
     axes.add_collection(LineCollection(lines, color="k", capstyle="round", label="free boundary"))
 

@@ -8,9 +8,45 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.shells import SOLIDS, join
+from pvi_dolfinx.mesh.formats.workers.gmsh_side import UNTAGGED
 from pvi_dolfinx.output.meshes.outline import Outline, no_tag, tag_layers
-from pvi_dolfinx.output.meshes.rows import counted, lines, numbered_lines, prefixed
+from pvi_dolfinx.output.meshes.rows import Files, counted, lines, numbered_lines, prefixed, types_of
 from pvi_dolfinx.support.arrays import Ragged
+
+# Gmsh's types of elements, by dimension and number of corners.
+_GMSH_TYPES = {0: {1: 15}, 1: {2: 1}, 2: {3: 2, 4: 3}, 3: {4: 4, 5: 7, 6: 6, 8: 5}}
+
+
+def msh_files(path: Path, outline: Outline) -> Files:
+    """Format 2.2, where an element is listed once for each of its physical groups."""
+    parts = []
+    names = []
+    for dim, rows, groups in (
+        (outline.dim, outline.standard_corners(), outline.cell_groups),
+        (outline.dim - 1, outline.facets, outline.face_groups),
+    ):
+        # Group 0 is "no group" to Gmsh, unless it is listed here.
+        names += [f'{dim} {g.number} "{g.name}"\n' for g in groups if g.name or g.number == 0]
+        filler = no_tag(groups)
+        tags = np.column_stack(tag_layers(groups, len(rows)) or [np.full(len(rows), filler)])
+        listed = tags != filler
+        listed[~listed.any(axis=1), 0] = True
+        tags = tags[listed]
+        physical = np.where(tags == filler, 0, tags)
+        entities = 1 + np.unique(tags, return_inverse=True)[1]
+        if groups:
+            entities[tags == filler] = UNTAGGED
+        rows = Ragged(rows.offsets, rows.values + 1).take(np.nonzero(listed)[0])
+        parts.append(prefixed(rows, types_of(rows, _GMSH_TYPES[dim]), 2, physical, entities))
+    elements = join(parts)
+    elements = prefixed(elements, 1 + np.arange(len(elements)))
+    text = (
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        f"$PhysicalNames\n{len(names)}\n{''.join(names)}$EndPhysicalNames\n"
+        f"$Nodes\n{len(outline.vertices)}\n{numbered_lines(outline.points, 1)}$EndNodes\n"
+        f"$Elements\n{len(elements)}\n{lines(elements)}$EndElements\n"
+    )
+    return {path: text}
 
 
 def _polygons(outline: Outline) -> Ragged:
@@ -19,19 +55,19 @@ def _polygons(outline: Outline) -> Ragged:
     return outline.corners
 
 
-def write_typ2(path: Path, outline: Outline) -> None:
+def typ2_files(path: Path, outline: Outline) -> Files:
     cells = counted(_polygons(outline), base=1)
     x = outline.vertices
-    path.write_text(f"Vertices\n{len(x)}\n{lines(x)}cells\n{len(cells)}\n{lines(cells)}")
+    return {path: f"Vertices\n{len(x)}\n{lines(x)}cells\n{len(cells)}\n{lines(cells)}"}
 
 
-def write_off(path: Path, outline: Outline) -> None:
+def off_files(path: Path, outline: Outline) -> Files:
     cells = counted(_polygons(outline))
     x = outline.points
-    path.write_text(f"OFF\n{len(x)} {len(cells)} 0\n{lines(x)}{lines(cells)}")
+    return {path: f"OFF\n{len(x)} {len(cells)} 0\n{lines(x)}{lines(cells)}"}
 
 
-def write_obj(path: Path, outline: Outline) -> None:
+def obj_files(path: Path, outline: Outline) -> Files:
     """Cell tags become groups, by name if they have one and else by number."""
     cells = _polygons(outline)
     faces = lines(Ragged(cells.offsets, cells.values + 1), "f ").splitlines(keepends=True)
@@ -43,10 +79,10 @@ def write_obj(path: Path, outline: Outline) -> None:
         ):
             names = " ".join(labels[number] for number in tags[cell] if number in labels)
             faces[cell] = f"g {names or 'default'}\n{faces[cell]}"
-    path.write_text(lines(outline.points, "v ") + "".join(faces), encoding="utf-8")
+    return {path: lines(outline.points, "v ") + "".join(faces)}
 
 
-def write_node_ele(path: Path, outline: Outline) -> None:
+def node_ele_files(path: Path, outline: Outline) -> Files:
     """Both files of the RF format."""
     if outline.dim != 3:
         raise InputError(f"this format holds 3D meshes, not {outline.dim}D. Write .vtu instead.")
@@ -62,8 +98,9 @@ def write_node_ele(path: Path, outline: Outline) -> None:
     heads = Ragged.from_table(np.column_stack([cells, counts]))
     order = np.argsort(np.concatenate([cells, owners]), kind="stable")
     records = join([heads, prefixed(counted(sides), local)]).take(order)
-    for suffix, text in (
-        (".node", f"{len(x)} 3 0 0\n{numbered_lines(x, 0)}"),
-        (".ele", f"{len(cells)} 0\n{lines(records)}"),
-    ):
-        path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix).write_text(text)
+    texts = {
+        ".node": f"{len(x)} 3 0 0\n{numbered_lines(x, 0)}",
+        ".ele": f"{len(cells)} 0\n{lines(records)}",
+    }
+    case = str.upper if path.suffix.isupper() else str.lower
+    return {path.with_suffix(case(suffix)): text for suffix, text in texts.items()}

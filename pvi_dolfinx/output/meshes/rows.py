@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from pvi_dolfinx.support.arrays import Array, Ragged
+
+Files = dict[Path, str | bytes]  # the content of each file that a mesh is saved in
+
+
+def types_of(rows: Ragged, types: dict[int, int]) -> Array:
+    """Return a format's type for each element, given its types by number of corners."""
+    return np.array([types.get(size, 0) for size in range(9)])[rows.sizes]
 
 
 def prefixed(rows: Ragged, *columns: Array | int) -> Ragged:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.formats.vtk import UNTAGGED
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.output.meshes.outline import Outline, as_it_is, no_tag, tag_layers
-from pvi_dolfinx.output.meshes.rows import counted, grouped, lines, prefixed
+from pvi_dolfinx.output.meshes.rows import Files, counted, grouped, lines, prefixed
+from pvi_dolfinx.output.writing import replacing
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 # VTK's numbers for the types of cells.
@@ -58,10 +59,10 @@ class VtuWriter:
             ends[types == _POLYHEDRON] = streams.offsets[1:]
             self._cells |= {"faces": _narrow(streams.values), "faceoffsets": _narrow(ends)}
 
-    def write(
-        self, path: Path, point_data: Arrays, cell_data: Arrays, field_data: Arrays | None = None
-    ) -> None:
-        """Arrays have a row for each vertex or cell; field data belong to the whole mesh."""
+    def chunks(
+        self, point_data: Arrays, cell_data: Arrays, field_data: Arrays | None = None
+    ) -> Iterator[bytes | memoryview]:
+        """Yield the bytes of a file, given arrays by vertex, by cell, and for the whole mesh."""
         blocks: list[Array] = []
 
         def section(tag: str, arrays: Arrays) -> str:
@@ -83,19 +84,23 @@ class VtuWriter:
             + section("CellData", cell_data)
             + '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
         )
-        with path.open("wb") as file:
-            file.write(header.encode())
-            for block in blocks:
-                file.write(block.nbytes.to_bytes(8, "little"))
-                file.write(block.ravel().data)
-            file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        yield header.encode()
+        for block in blocks:
+            yield block.nbytes.to_bytes(8, "little")
+            yield block.ravel().data
+        yield b"\n</AppendedData>\n</VTKFile>\n"
+
+    def write(self, path: Path, *data: Arrays) -> None:
+        """Write the `chunks` of these data, and leave no partial file if that fails."""
+        with replacing(path) as draft, draft.open("wb") as file:
+            file.writelines(self.chunks(*data))
 
 
-def write_xml(path: Path, outline: Outline) -> None:
-    VtuWriter(outline).write(path, {}, _tags(outline), _names(outline))
+def vtu_files(path: Path, outline: Outline) -> Files:
+    return {path: b"".join(VtuWriter(outline).chunks({}, _tags(outline), _names(outline)))}
 
 
-def write_legacy(path: Path, outline: Outline) -> None:
+def legacy_files(path: Path, outline: Outline) -> Files:
     types, elements, streams = _elements(outline)
     rows = np.arange(len(types))
     rows[types == _POLYHEDRON] = len(types) + np.arange(len(streams))
@@ -109,7 +114,7 @@ def write_legacy(path: Path, outline: Outline) -> None:
     )
     if tags := _tags(outline):
         text += f"CELL_DATA {len(types)}\n{_legacy_field(tags)}"
-    path.write_text(text, encoding="utf-8")
+    return {path: text}
 
 
 def _elements(outline: Outline) -> tuple[Array, Ragged, Ragged]:

@@ -36,9 +36,3 @@ def oriented_nodes(mesh: Mesh) -> Array:
     nodes = mesh.nodes[:count].copy()
     nodes[inverted] = nodes[inverted][:, REFLECTIONS[mesh.dolfinx.topology.cell_name()]]
     return nodes
-
-
-def global_nodes(mesh: Mesh) -> Array:
-    """The global index of each geometry node of this rank: the owned ones, then the ghosts."""
-    index_map = mesh.dolfinx.geometry.index_map()
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -9,17 +9,16 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from pvi_dolfinx.mesh.building.shells import stacked
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.models.gradient.step import GradientStep
-from pvi_dolfinx.output.meshes import VtuWriter
-from pvi_dolfinx.output.meshes.outline import as_it_is
-from pvi_dolfinx.output.meshes.vtk import UniformCells
+from pvi_dolfinx.output.meshes.vtk import UniformCells, VtuWriter
 from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
-from pvi_dolfinx.output.writing import append, replacing, write_whole, writing
+from pvi_dolfinx.output.writing import append, write_whole, writing
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, on_root
 
 
@@ -50,8 +49,7 @@ class Pvd:
         stem = f"{step.index:06d}"
         with collective(self.comm):
             if self.comm.rank in self._ranks:
-                with replacing(self.folder / f"{stem}_{self.comm.rank}.vtu") as draft:
-                    self._writer.write(draft, *data)
+                self._writer.write(self.folder / f"{stem}_{self.comm.rank}.vtu", *data)
         on_root(self.comm, lambda: self._index(step.t, stem, *data))
 
     def _index(self, t: float, stem: str, points: Data, cells: Data) -> None:
@@ -99,9 +97,7 @@ class Vtu:
 
         def write() -> None:
             meshes, points, cells = zip(*(parts or ()), strict=True)
-            writer = _writer_of(meshes)
-            with replacing(self.path) as draft:
-                writer.write(draft, _concatenated(points), _concatenated(cells), time)
+            _writer_of(meshes).write(self.path, _concatenated(points), _concatenated(cells), time)
 
         on_root(mesh.comm, write)
 
@@ -114,16 +110,10 @@ def _geometry(fields: Fields) -> Polytopes | UniformCells:
 
 
 def _writer_of(parts: Sequence[Polytopes | UniformCells]) -> VtuWriter:
-    """An outline's polygons and polyhedra are positively oriented; turn its segments so too."""
-    meshes = tuple(part for part in parts if isinstance(part, Polytopes))
-    if not meshes:
-        return VtuWriter(_side_by_side([part for part in parts if isinstance(part, UniformCells)]))
-    mesh = _joined(meshes) if len(meshes) > 1 else meshes[0]
-    outline = as_it_is(mesh)
-    if mesh.dim == 1:
-        ends = outline.corners.values.reshape(-1, 2)
-        ends[:] = np.take_along_axis(ends, mesh.vertices[ends, 0].argsort(axis=1), axis=1)
-    return VtuWriter(outline)
+    """Return a writer for the ranks' parts of the mesh, taken together."""
+    if meshes := [part for part in parts if isinstance(part, Polytopes)]:
+        return VtuWriter(_joined(meshes) if len(meshes) > 1 else meshes[0])
+    return VtuWriter(_side_by_side([part for part in parts if isinstance(part, UniformCells)]))
 
 
 def _concatenated(parts: tuple[Data, ...]) -> Data:
@@ -136,14 +126,8 @@ def _side_by_side(parts: Sequence[UniformCells]) -> UniformCells:
     return UniformCells(np.concatenate([part.points for part in parts]), cells, parts[0].kind)
 
 
-def _joined(parts: tuple[Polytopes, ...]) -> Polytopes:
+def _joined(parts: Sequence[Polytopes]) -> Polytopes:
     """The ranks' meshes side by side; vertices on a cut appear once for each rank."""
-
-    def stacked(tables: list[Ragged], counts: list[int]) -> Ragged:
-        shifted = [
-            t.values + shift for t, shift in zip(tables, np.cumsum([0, *counts]), strict=False)
-        ]
-        return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(shifted))
 
     def joined(name: str) -> Array:
         return np.concatenate([getattr(p, name) for p in parts])

@@ -6,20 +6,15 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
-
 from pvi_dolfinx.exceptions import InputError
-from pvi_dolfinx.mesh.distribution.hosts import ordered_mesh
-from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.mesh.distribution.hosts import copied_cells
 from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.writers.fields import Data, Fields
-from pvi_dolfinx.output.writers.hosts import global_nodes, oriented_nodes
+from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import reserve, writing
 from pvi_dolfinx.stack import dolfinx
-from pvi_dolfinx.support.arrays import Array, compress
 from pvi_dolfinx.support.communicators import on_root, total
-from pvi_dolfinx.support.layout import number
 
 # Bounds on the room that a step takes beside its values. A point has three coordinates, a number
 # and a flag; ADIOS2 pads each rank's block, and keeps its own records in four more files.
@@ -43,8 +38,10 @@ class Vtx:
         """The steps from now on are on this mesh, and so in a file of their own."""
         self.close()
         self.fields = fields
-        self._nodes = oriented_nodes(fields.D.mesh)
-        self._mesh = _mesh_of(fields.D.mesh, self._nodes)
+        mesh = fields.D.mesh
+        self._nodes = oriented_nodes(mesh)
+        x = mesh.dolfinx.geometry.x[:, : mesh.dim]
+        self._mesh = copied_cells(mesh.comm, mesh.dolfinx, self._nodes, x)
         self._element = "Lagrange", 1
         if isinstance(fields, QuadraticFields):
             self._nodes = fields.cells
@@ -78,7 +75,7 @@ class Vtx:
         cells = 8 * (self._nodes.size + len(self._nodes))
         size = int(total(comm, values + _BYTES_PER_POINT * points + cells + _BYTES_PER_RANK))
 
-        def try_out() -> None:
+        def reserve_room() -> None:
             folder = self.path.resolve().parent
             files = self._file.iterdir() if self._file and self._writer else ()
             longest = max((file.stat().st_size for file in files), default=0)
@@ -90,7 +87,7 @@ class Vtx:
                     )
                 reserve(trial, longest, size + _BYTES_OF_RECORDS)  # A file's length has limits too.
 
-        on_root(comm, try_out)
+        on_root(comm, reserve_room)
 
     def _open(self, path: Path, point_data: Data, cell_data: Data) -> dolfinx.io.VTXWriter:
         elements: dict[str, tuple] = dict.fromkeys(point_data, self._element)
@@ -115,13 +112,3 @@ class Vtx:
         if self._writer is not None:
             self._writer.close()
             self._writer = None
-
-
-def _mesh_of(mesh: Mesh, nodes: Array) -> dolfinx.mesh.Mesh:
-    """A DOLFINx mesh with these rows of geometry nodes for cells, in their order. Collective."""
-    used, corners = compress(nodes.ravel())
-    layout, places = number(mesh.comm, global_nodes(mesh)[used], np.ones(len(used), dtype=bool))
-    cells = places[corners].reshape(nodes.shape)
-    x = np.empty((len(used), mesh.dim))
-    x[places] = mesh.dolfinx.geometry.x[used, : mesh.dim]
-    return ordered_mesh(layout, x, cells, mesh.dolfinx.topology.cell_name())

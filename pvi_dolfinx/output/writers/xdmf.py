@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from itertools import chain, count
 from pathlib import Path
-from xml.sax.saxutils import escape
 
+from pvi_dolfinx.mesh.distribution.hosts import global_indices
 from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.output.meshes import xdmf
 from pvi_dolfinx.output.paths import heavy_file, writable
 from pvi_dolfinx.output.writers import hdf5
 from pvi_dolfinx.output.writers.fields import Data, Fields
-from pvi_dolfinx.output.writers.hosts import global_nodes, oriented_nodes
+from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, write_whole
 from pvi_dolfinx.stack import MPI
@@ -24,11 +25,8 @@ _SHAPES = {
     "tetrahedron": ("Tetrahedron", [0, 1, 2, 3]),
     "hexahedron": ("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_HEAD = (
-    '<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-    '<Grid Name="solution" GridType="Collection" CollectionType="Temporal">\n'
-)
-_TAIL = "</Grid>\n</Domain>\n</Xdmf>\n"
+_HEAD = xdmf.HEAD + '<Grid Name="solution" GridType="Collection" CollectionType="Temporal">\n'
+_TAIL = "</Grid>\n" + xdmf.TAIL
 
 
 class Xdmf:
@@ -51,28 +49,25 @@ class Xdmf:
             cells = offsets(self.comm, len(x))[self.comm.rank] + fields.cells[:, order]
         else:
             shape, order = _SHAPES[mesh.dolfinx.topology.cell_name()]
-            x = mesh.dolfinx.geometry.x[: mesh.dolfinx.geometry.index_map().size_local]
-            cells = global_nodes(mesh)[oriented_nodes(mesh)[:, order]]
+            nodes = mesh.dolfinx.geometry.index_map()
+            x = mesh.dolfinx.geometry.x[: nodes.size_local]
+            cells = global_indices(nodes, oriented_nodes(mesh)[:, order])
         self._owned_nodes = len(x)
         items = self._store(next(self._groups), {"cells": cells, "x": x})
         total = offsets(self.comm, len(cells))[-1]
-        self._mesh = (
-            f'<Topology TopologyType="{shape}" NumberOfElements="{total}" '
-            f'NodesPerElement="{len(order)}">{items["cells"]}</Topology>\n'
-            f'<Geometry GeometryType="XYZ">{items["x"]}</Geometry>\n'
-        )
+        self._mesh = xdmf.topology(shape, total, len(order), items["cells"])
+        self._mesh += xdmf.geometry("XYZ", items["x"])
 
     def write(self, step: GradientStep) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
         data = {name: values[: self._owned_nodes] for name, values in point_data.items()}
         data |= cell_data
-        grid = f'<Grid Name="step" GridType="Uniform">\n<Time Value="{step.t!r}"/>\n{self._mesh}'
+        elements = [f'<Time Value="{step.t!r}"/>\n', self._mesh]
         for name, item in self._store(f"{step.index:06d}", data).items():
             kind = "Vector" if data[name].ndim > 1 else "Scalar"
             centre = "Node" if name in point_data else "Cell"
-            grid += f'<Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">'
-            grid += f"{item}</Attribute>\n"
-        on_root(self.comm, lambda: append(self.path, grid + "</Grid>\n", _TAIL))
+            elements.append(xdmf.attribute(name, centre, item, kind))
+        on_root(self.comm, lambda: append(self.path, xdmf.grid("step", *elements), _TAIL))
 
     def close(self) -> None:
         """Every step leaves the files complete."""
@@ -82,16 +77,7 @@ class Xdmf:
         if self._arrays is None:
             on_root(self.comm, lambda: write_whole(self.path, _HEAD + _TAIL))
             self._arrays = hdf5.File(self.comm, self.heavy)
-        # VTK strips spaces, and characters beyond ASCII, from the start of a reference.
-        file = escape(
-            self.heavy.name if "!" <= self.heavy.name[0] <= "~" else f"./{self.heavy.name}"
-        )
-        items = {}
-        for name, shape in self._arrays.store(group, data).items():
-            dtype = data[name].dtype
-            items[name] = (
-                f'<DataItem Format="HDF" DataType="{"Float" if dtype.kind == "f" else "Int"}" '
-                f'Precision="{dtype.itemsize}" Dimensions="{" ".join(map(str, shape))}">'
-                f"{file}:/{group}/{name}</DataItem>"
-            )
-        return items
+        return {
+            name: xdmf.data_item(self.heavy, f"{group}/{name}", shape, data[name].dtype)
+            for name, shape in self._arrays.store(group, data).items()
+        }

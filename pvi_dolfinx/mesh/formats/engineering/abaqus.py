@@ -15,18 +15,12 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.building.draft import Draft, PointTag
-from pvi_dolfinx.mesh.building.shells import indices
+from pvi_dolfinx.mesh.building.shells import Shapes, indices
 from pvi_dolfinx.mesh.formats.elements import Block, Elements, left_out
 from pvi_dolfinx.mesh.formats.engineering.abaqus_cards import Card, Scope, integers, read_scopes
 from pvi_dolfinx.mesh.formats.engineering.abaqus_sets import NO_MEMBERS, Key, Sets
 from pvi_dolfinx.mesh.formats.engineering.nodes import SCOPE, Numbering
-from pvi_dolfinx.mesh.formats.engineering.sides import (
-    SHELL_FACES,
-    WHOLE,
-    Sides,
-    free_sides,
-    with_sides,
-)
+from pvi_dolfinx.mesh.formats.engineering.sides import SHELL_FACES, WHOLE, free_sides, with_sides
 from pvi_dolfinx.mesh.formats.tokens import truncated
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -47,7 +41,7 @@ _CORNERS = {  # by dimension and number of nodes
     2: {3: 3, 6: 3, 4: 4, 8: 4, 9: 4},
     3: {4: 4, 10: 4, 5: 5, 13: 5, 6: 6, 15: 6, 8: 8, 20: 8, 27: 8},
 }
-_SIDES: Sides = {  # S1, S2 and so on
+_SIDES: Shapes = {  # S1, S2 and so on
     4: ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
     5: ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
     6: ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),

@@ -14,22 +14,17 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.annotations import NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft
-from pvi_dolfinx.mesh.building.shells import indices
+from pvi_dolfinx.mesh.building.shells import Shapes, indices
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
     Block,
     Elements,
     left_out,
     named_array,
+    refusing_damage,
     united,
 )
-from pvi_dolfinx.mesh.formats.engineering.sides import (
-    SHELL_FACES,
-    WHOLE,
-    Sides,
-    free_sides,
-    with_sides,
-)
+from pvi_dolfinx.mesh.formats.engineering.sides import SHELL_FACES, WHOLE, free_sides, with_sides
 from pvi_dolfinx.mesh.formats.workers import hdf_side, run
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -48,7 +43,7 @@ _SHAPES = {  # The first three letters of a type: dimension and corners.
 _SMALL_SHELLS = {2: (1, 2), 3: (2, 3), 6: (2, 3)}  # A SHELL's shape, by its number of nodes.
 _CONNECTORS = ("MAS", "SPR", "DAS", "RBA", "RBE", "JOI", "GAP", "SUP")
 _OTHER_SETS = {"els": "element sets", "fs": "face sets", "es": "edge sets"}
-_SIDES: Sides = {
+_SIDES: Shapes = {
     4: ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
     5: ((0, 1, 4), (1, 2, 4), (2, 3, 4), (0, 4, 3), (0, 3, 2, 1)),
     6: ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
@@ -65,12 +60,8 @@ def read_exodus(path: Path) -> Draft:
         raise InputError("netCDF's 64-bit data format is not read. Convert it by `nccopy -k nc4`.")
     content = run("HDF5", hdf_side.netcdf, str(path), size=10 * path.stat().st_size)
     variables = {name: values for name, (values, _) in content.items()}
-    try:
+    with refusing_damage("Exodus"):
         return _elements(variables, {name: kind for name, (_, kind) in content.items()}).draft()
-    except InputError:
-        raise
-    except (KeyError, IndexError, ValueError) as error:
-        raise InputError(f"it is no Exodus mesh, or it is damaged ({error!r}).") from None
 
 
 def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
@@ -141,7 +132,7 @@ def _block(variables: _Variables, k: int, kind: str) -> Block:
     dim, size = _SHAPES[kind[:3]]
     if kind.startswith("SHE"):
         dim, size = _SMALL_SHELLS.get(table.shape[1], (dim, size))
-    return Block(dim, Ragged.from_table(table[:, :size]), table.shape[1] > size)
+    return Block.from_nodes(dim, table, size)
 
 
 def _shells(found: Elements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:

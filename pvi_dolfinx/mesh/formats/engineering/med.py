@@ -21,6 +21,7 @@ from pvi_dolfinx.mesh.formats.elements import (
     Elements,
     groups_by_value,
     left_out,
+    refusing_damage,
     united,
 )
 from pvi_dolfinx.mesh.formats.tokens import spans
@@ -50,12 +51,8 @@ _Tree = dict[str, Any]
 def read_med(path: Path) -> Draft:
     """Read the first mesh of a MED file, with its groups as tags and its fields as arrays."""
     file = run("HDF5", hdf_side.tree, str(path), size=10 * path.stat().st_size)
-    try:
+    with refusing_damage("MED"):
         return _elements(file).draft()
-    except InputError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"it is no MED mesh, or it is damaged ({error!r}).") from None
 
 
 def _children(group: _Tree) -> _Tree:
@@ -117,8 +114,7 @@ def _block(kind: str, group: _Tree) -> Block | None:
     """Return the elements of one type, or None for structural elements such as balls."""
     if kind in _SHAPES:
         dim, size = _SHAPES[kind]
-        table = _table(group["NOD"]) - 1
-        return Block(dim, Ragged.from_table(table[:, :size]), table.shape[1] > size)
+        return Block.from_nodes(dim, _table(group["NOD"]) - 1, size)
     if kind not in (_POLYGON, _QUADRATIC_POLYGON, _POLYHEDRON):
         return None
     cycles = Ragged(group["INN"]["values"] - 1, group["NOD"]["values"] - 1)
@@ -150,7 +146,7 @@ def _groups(families: Array, names: dict[int, list[str]], first: int) -> list[Gr
 
     A family is a tag by its own number if the file does not declare it, or has no groups at all.
     """
-    found = [f for f in groups_by_value(families, np.arange(len(families))) if f.number != 0]
+    found = [f for f in groups_by_value(families) if f.number != 0]
     nameless = [f for f in found if f.number not in names] if any(names.values()) else found
     members: dict[str, list[Array]] = {}
     for family in reversed(found):  # Families of elements are counted downwards from −1.

@@ -19,7 +19,7 @@ from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import indices
 from pvi_dolfinx.mesh.formats.elements import Block, Elements, groups_by_value, named_array, united
 from pvi_dolfinx.mesh.formats.tokens import Stream, load, truncated
-from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.text import read_bytes
 
 _SHAPES = {  # The dimension, the number of corners, and the binary codes of the orders 1 to 4.
@@ -53,7 +53,7 @@ def read_medit(path: Path) -> Draft:
         if table.shape[1] <= size:
             raise truncated(keyword)
         table = indices(table, f"the {keyword}")
-        blocks.append(Block(dim, Ragged.from_table(table[:, :size] - 1), table.shape[1] > size + 1))
+        blocks.append(Block.from_nodes(dim, table[:, :-1] - 1, size))
         references.append(table[:, -1])
     if vertices.shape[1] not in (2, 3, 4):
         raise InputError("it has no Vertices with coordinates and a reference. Save it again.")
@@ -63,7 +63,7 @@ def read_medit(path: Path) -> Draft:
         {"medit:ref": named_array(tags, "cell", len(tags))},
         {"medit:ref": named_array(vertices[:, -1], "vertex", len(vertices))},
     )
-    return replace(found, groups=groups_by_value(tags, np.arange(len(tags))), arrays=arrays).draft()
+    return replace(found, groups=groups_by_value(tags), arrays=arrays).draft()
 
 
 def _text(path: Path) -> Iterator[tuple[str, Array]]:

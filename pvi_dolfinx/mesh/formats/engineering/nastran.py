@@ -85,7 +85,7 @@ def read_nastran(path: Path) -> Draft:
     found = replace(
         found,
         corners=vertex_of.corners(found.corners),
-        groups=groups_by_value(tags, np.arange(len(tags))) if (given >= 0).any() else [],
+        groups=groups_by_value(tags) if (given >= 0).any() else [],
         arrays={"nastran:ref": named_array(tags, "cell", len(tags))},
         doubts=left_out("sets, since only property numbers become tags", sets),
     )
