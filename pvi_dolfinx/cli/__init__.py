@@ -18,7 +18,7 @@ _BAD_INPUT = 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, by default that of `sys.argv`.
+    """Run a command, which by default is taken from `sys.argv`.
 
     Returns:
         0 when done, 1 if the solve failed, 2 for bad input, and 130 after Ctrl-C.
@@ -53,7 +53,7 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def _abort_other_ranks(status: int) -> None:
-    """They may be waiting for this one."""
+    """Abort the other ranks, since they may be waiting for this one."""
     if (comm := world()) and comm.size > 1:
         comm.Abort(status)
 

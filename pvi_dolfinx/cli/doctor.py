@@ -17,7 +17,7 @@ from pvi_dolfinx.support import compiler
 
 
 def run(args: Namespace) -> int:
-    """Print the report. Returns 1 if anything that a solve needs is at fault."""
+    """Print the report, and return 1 if anything that a solve needs is at fault."""
     lines = {
         "pvi_dolfinx": __version__,
         "Python": f"{platform.python_version()} ({sys.executable})",
@@ -61,7 +61,7 @@ def _stack() -> dict[str, str]:
 
 
 def _launcher() -> dict[str, str]:
-    """The mpirun beside this Python belongs to its MPI, whatever comes first on the PATH."""
+    """Report the mpirun beside this Python, which suits its MPI whatever is on the PATH."""
     beside = shutil.which("mpirun", path=Path(sys.executable).parent)
     first = shutil.which("mpirun")
     if not (launcher := beside or first):
@@ -84,7 +84,7 @@ def _cache() -> str:
 
 
 def _optional(name: str, module: str, purpose: str) -> str:
-    """It is tried in another process, as it is used."""
+    """Return the status of an optional library, imported in a child process as it is in use."""
     trial = subprocess.run(
         [sys.executable, "-c", f"import {module}"], capture_output=True, text=True
     )

@@ -44,7 +44,7 @@ def run(args: Namespace) -> None:
 
 
 def _options(args: Namespace) -> dict[str, Any]:
-    """The keywords of `load_mesh`. `--cracks` without a tag keeps duplicate vertices apart."""
+    """Return the keywords of `load_mesh`. A bare `--cracks` keeps duplicate vertices apart."""
     return {
         "cracks": False if args.cracks is None else args.cracks or True,
         "facet_tags": args.facet_tags,

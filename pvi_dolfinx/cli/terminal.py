@@ -20,7 +20,7 @@ _BAR_WIDTH = 20  # characters
 
 
 def leading() -> bool:
-    """Whether this is the first process, also before MPI starts or under a foreign launcher."""
+    """Return True on the first process, also before MPI starts or under a foreign launcher."""
     if (comm := world()) and (comm.size > 1 or "pvi_dolfinx.stack" in sys.modules):
         return comm.rank == 0
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
@@ -47,7 +47,7 @@ def note(text: str) -> None:
 
 
 def exit_if_unread(number: int, frame: FrameType | None) -> None:
-    """The handler of SIGPIPE: exit quietly if the pipe is standard output, whoever wrote to it."""
+    """Handle SIGPIPE: exit quietly if the closed pipe is standard output."""
     streams = select.poll()
     streams.register(_STDOUT, select.POLLERR)
     streams.register(_STDERR, select.POLLERR)
@@ -59,14 +59,14 @@ def exit_if_unread(number: int, frame: FrameType | None) -> None:
 
 
 def listing(entries: Mapping[str, object]) -> str:
-    """Names and values in two columns."""
+    """Return names and values as text in two columns."""
     width = max(map(len, entries))
     return "\n".join(f"{name:<{width}}  {value}" for name, value in entries.items())
 
 
 @contextmanager
 def progress_bar() -> Iterator[Report]:
-    """A bar on a terminal, and lines elsewhere, as under mpirun or in a log."""
+    """Yield a reporter that draws a bar on a terminal, and prints lines in a log."""
     if not (leading() and sys.stderr.isatty()):
         yield _progress_lines()
         return
@@ -85,7 +85,7 @@ def progress_bar() -> Iterator[Report]:
 
 
 def _progress_lines() -> Report:
-    """A line at each tenth, and at most one a second."""
+    """Return a reporter that prints a line at each tenth of the run, at most one a second."""
     last_tenth = 0
     last_time = time.monotonic()
 

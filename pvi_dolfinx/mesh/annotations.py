@@ -1,4 +1,4 @@
-"""What a source may say about its mesh beside the tags of cells and faces."""
+"""Tagged points, periodic maps and named arrays, which a mesh may have beside its tags."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ class Periodicity(NamedTuple):
     The two lists are not paired, as a face and its image may lie on different ranks.
 
     Attributes:
-        matrix: Of shape (d, d).
-        shift: Of shape (d,).
+        matrix: The linear part of the map, of shape (d, d).
+        shift: The translation, of shape (d,).
         faces: This rank's faces on the source side.
         images: This rank's faces on the other side.
     """
@@ -52,8 +52,8 @@ class NamedArray(NamedTuple):
 
     Attributes:
         values: A row for each cell or vertex, or None if the array cannot be read.
-        location: Which of the two.
-        note: Why it cannot be read, or else what to warn of.
+        location: Whether the rows belong to cells or to vertices.
+        note: The reason why it cannot be read, or else a warning to give when it is used.
     """
 
     values: Array | None
@@ -61,7 +61,7 @@ class NamedArray(NamedTuple):
     note: str = ""
 
     def take(self, cells: Array | slice, vertices: Array | slice) -> NamedArray:
-        """The array on the given cells or vertices, whichever it lives on."""
+        """Return the array restricted to the given cells or vertices, whichever it lives on."""
         if self.values is None:
             return self
         return self._replace(values=self.values[cells if self.location == "cell" else vertices])
@@ -72,19 +72,19 @@ class Embedding(NamedTuple):
 
     Attributes:
         axes: The source's axes that are the mesh's own, in order.
-        origin: Three coordinates, of which those on the other axes are the same all over the mesh.
+        origin: A point in space, which gives the mesh's constant coordinates on the other axes.
     """
 
     axes: tuple[int, ...]
     origin: Array
 
     def lift(self, x: Array) -> Array:
-        """Points of the mesh in the source's coordinates, of shape (n, 3)."""
+        """Return points of the mesh in the source's coordinates, with shape (n, 3)."""
         lifted = np.tile(self.origin, (len(x), 1))
         lifted[:, self.axes] = x
         return lifted
 
 
 def own_axes(varying: Array, dim: int) -> tuple[int, ...]:
-    """The `dim` axes along which a mesh lies, given a mask of at most that many that vary."""
+    """Return the `dim` axes along which a mesh lies, given a mask of the axes that vary."""
     return tuple(sorted(np.argsort(~varying, kind="stable")[:dim].tolist()))

@@ -1,4 +1,4 @@
-"""Meshes and the boxes that they are to fill."""
+"""Checking a mesh against the box that it should fill, and mapping it onto that box."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
 from pvi_dolfinx.support.arrays import Array
 
-# How far a mesh may miss its box, in sides: the polygon of a disc does, and float32 coordinates do.
+# How far a mesh may miss its box, relative to its sides: for a meshed disc, and for float32 input.
 _ROUGHLY = 1e-2
 _EXACTLY = 1e-6
 
 
 def as_box(box: Any) -> Array:
-    """A box as an array of shape (2, d)."""
+    """Check a user's box, and return its corners as an array of shape (2, d)."""
     try:
         corners = np.array(box, dtype=np.float64)
     except (TypeError, ValueError):
@@ -37,7 +37,7 @@ def as_box(box: Any) -> Array:
 
 
 def check_box(name: str, span: Array, box: Array, mend: str, *, exactly: bool = False) -> None:
-    """Refuse a box of another dimension than the mesh's `span`, and warn of one that differs."""
+    """Refuse a box whose dimension is not the mesh's, and warn if it differs from `span`."""
     if box.shape != span.shape:
         raise InputError(
             f"{name}: the mesh is {span.shape[1]}D, but the box is {box.shape[1]}D. "
@@ -53,7 +53,7 @@ def check_box(name: str, span: Array, box: Array, mend: str, *, exactly: bool = 
 
 
 def fitted(mesh: Polytopes, box: Array) -> Polytopes:
-    """The mesh under the map T(x) = S (x − lower) + box[0] of its bounding box onto `box`."""
+    """Return the mesh mapped onto `box` by T(x) = S (x − lower) + box[0], with S diagonal."""
     lower = mesh.vertices.min(axis=0)
     stretch = (box[1] - box[0]) / (mesh.vertices.max(axis=0) - lower)
 
@@ -61,7 +61,7 @@ def fitted(mesh: Polytopes, box: Array) -> Polytopes:
         return box[0] + (x - lower) * stretch
 
     def conjugated(entry: Periodicity) -> Periodicity:
-        """T P T⁻¹ has the matrix S A S⁻¹, and takes T(lower) = box[0] to T(P(lower))."""
+        """Return T P T⁻¹, which has the matrix S A S⁻¹ and takes box[0] to T(P(lower))."""
         matrix = entry.matrix * (stretch[:, None] / stretch)
         shift = mapped(entry.matrix @ lower + entry.shift) - matrix @ box[0]
         return entry._replace(matrix=matrix, shift=shift)
@@ -76,7 +76,7 @@ def fitted(mesh: Polytopes, box: Array) -> Polytopes:
 
 
 def with_sides(mesh: Mesh) -> Mesh:
-    """A mesh that fills its box, with each boundary face tagged by its side. Collective."""
+    """Return a mesh of a box with each boundary face tagged by its side. Collective."""
     faces = np.flatnonzero(mesh.part.exterior)
     distances = abs(mesh.polytopes.face_geometry.centres[faces, :, None] - mesh.box.T)
     sides = distances.reshape(len(faces), 2 * mesh.dim).argmin(axis=1)

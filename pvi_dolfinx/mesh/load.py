@@ -1,4 +1,4 @@
-"""The ways in which users name a mesh."""
+"""Loading a mesh from a family's name, a file, a gmsh model, a DOLFINx mesh or arrays."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _FILE = "a file"
 _MODEL = "a gmsh model"
 _DOLFINX = "a DOLFINx mesh"
 _LOADED = "a mesh that is loaded already"
-_TAKEN_BY = {  # For each argument that would else be ignored: the sources that use it, and a mend.
+_TAKEN_BY = {  # For each optional argument: the sources that use it, and advice for others.
     "cell_tags": ((_DOLFINX,), "Give the DOLFINx mesh that the tags belong to."),
     "facet_tags": ((_DOLFINX, _FILE), "Give the DOLFINx mesh or the file that they belong to."),
     "grading": ((_FAMILY,), "Take a family such as 'triangular:32', or set the sizes in Gmsh."),
@@ -139,7 +139,7 @@ def mesh_from_arrays(
 
 
 def read_whole(source: str, box: npt.ArrayLike | None, **options: Any) -> Polytopes:
-    """A file or a family with `load_mesh`'s options, undistributed, on the calling rank."""
+    """Return the whole mesh of a file or family on the calling rank, with `load_mesh`'s options."""
     if parse_family(source):
         return load_mesh(source, box, comm=MPI.COMM_SELF, **options).polytopes
     return _read(source, None, False, as_cracks(options.get("cracks")), options.get("facet_tags"))
@@ -161,7 +161,7 @@ def _kind(source: object) -> str:
 
 
 def _check_used(kind: str, **arguments: object) -> None:
-    """Refuse the arguments that are given, but that this kind of source has no use for."""
+    """Refuse any given argument that this kind of source has no use for."""
     for name, value in arguments.items():
         kinds, mend = _TAKEN_BY[name]
         if value is not None and kind not in kinds:
@@ -179,7 +179,7 @@ def _check_seed(seed: object, source: object) -> None:
 
 
 def _check_fixed(mesh: Mesh, box: Array | None, fit: bool, comm: MPI.Comm) -> None:
-    """Warn of what was asked of a mesh that is distributed already, and so stays as it is."""
+    """Warn of arguments that have no effect, because the mesh is distributed already."""
     if comm != MPI.COMM_WORLD and lasting(comm).Compare(mesh.comm) == MPI.UNEQUAL:
         message = "comm: the mesh keeps the ranks that it was made on. Make it on this comm."
         warnings.warn(message, PviWarning, stacklevel=3)
@@ -196,7 +196,7 @@ def _wrap(
     cell_tags: dolfinx.mesh.MeshTags | None,
     facet_tags: dolfinx.mesh.MeshTags | None,
 ) -> Mesh:
-    """A DOLFINx mesh with its tags. Tags that are given replace those of `MeshData`."""
+    """Wrap a DOLFINx mesh with its tags. Tags given as arguments override the `MeshData`'s."""
     if isinstance(source, dolfinx.mesh.Mesh):
         return from_dolfinx(lasting(source.comm), source, Tags(cell_tags, facet_tags))
     lower = (getattr(source, name, None) for name in ("peak_tags", "ridge_tags"))
@@ -237,7 +237,7 @@ def _generate(
 
 
 def _read(source: Any, box: Array | None, fit: bool, cracks: Cracks, facets: object) -> Polytopes:
-    """A file or a live gmsh model, whole."""
+    """Return the whole mesh of a file or a live gmsh model, fitted to the box if asked."""
     if not isinstance(facets, str | os.PathLike | None):
         raise InputError(
             "facet_tags: with a file this is the path of an XDMF file of facets. For MeshTags, "

@@ -25,13 +25,13 @@ type DolfinxMesh = dolfinx.mesh.Mesh  # `Mesh.dolfinx` hides the module's name w
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The cells that a rank owns, with the keys by which other ranks know the same things.
+    """The cells that a rank owns, with keys that identify vertices and faces across ranks.
 
     Attributes:
         polytopes: The cells.
         vertex_keys: A key for each vertex.
         face_keys: A key for each face.
-        exterior: Which faces lie on the boundary of the domain.
+        exterior: A mask of the faces that lie on the boundary of the domain.
         cell_numbers: The index of each cell in the order of the source.
     """
 
@@ -43,32 +43,32 @@ class Part:
 
     @cached_property
     def cut(self) -> Array:
-        """Which faces have their other cell on another rank."""
+        """A mask of the faces whose other cell is on another rank."""
         uses = np.bincount(self.polytopes.cells.values, minlength=len(self.exterior))
         return (uses == 1) & ~self.exterior
 
     def pieces(self, cones: Array) -> Ragged:
-        """The numbers of the simplices that the given cones are cut into."""
+        """Return the numbers of the simplices that the given cones are cut into."""
         if self._pieces is None:
             return Ragged.from_table(cones[:, None])
         return self._pieces.positions(cones)
 
     def cones_of(self, pieces: Array) -> Array:
-        """The cone that each of the given pieces is cut from."""
+        """Return the cone that each of the given simplices is cut from."""
         if self._pieces is None:
             return pieces
         return np.searchsorted(self._pieces.offsets, pieces, side="right") - 1
 
     @cached_property
     def _pieces(self) -> Ragged | None:
-        """None where every cone is a simplex already."""
+        """The simplices of each cone, or None if every cone is a simplex already."""
         if self.polytopes.faces.sizes.max(initial=0) <= 3:
             return None
         sizes = self.polytopes.faces.sizes[self.polytopes.cells.values]
         return Ragged.from_sizes(np.where(sizes > 3, sizes, 1), np.zeros(0))
 
     def bases(self, cones: Array) -> Array:
-        """The vertices of the bases of `pieces(cones)`; −1 stands for the centre of the face."""
+        """Return the vertices at the base of each of `pieces(cones)`, or −1 for a face's centre."""
         mesh = self.polytopes
         faces = mesh.faces.take(mesh.cells.values[cones])
         if len(faces.values) == len(faces) * mesh.dim:
@@ -91,11 +91,11 @@ class Mesh:
         dolfinx: The DOLFINx mesh, on which results live.
         part: This rank's cells.
         parents: The cell of each owned host.
-        subdivided: Whether host k is piece k of the cones, or else cell k.
+        subdivided: True if the hosts are the simplices of the cones, and False if host k is cell k.
         original: The DOLFINx mesh that the hosts were copied from, or else `dolfinx` itself.
             This rank's cell k is its owned cell k, so host k lies in its cell `parents[k]`.
         embedding: Where the mesh lies in the coordinates of `original`.
-        watches: One for each DOLFINx mesh that must not move.
+        watches: A check on the coordinates of each DOLFINx mesh that must not move.
         input_files: The files that it was read from, which no output may overwrite.
     """
 
@@ -118,7 +118,7 @@ class Mesh:
         return self.polytopes.dim
 
     def __post_init__(self) -> None:
-        # Global figures are settled now, so that reading them on one rank alone cannot hang.
+        # Global quantities are computed now, so that reading them on one rank alone cannot hang.
         for name in ("h", "cell_count", "box"):
             getattr(self, name)
 
@@ -146,36 +146,36 @@ class Mesh:
 
     @cached_property
     def nodes(self) -> Array:
-        """The geometry nodes of each host. DOLFINx copies this table whenever it is asked."""
+        """The geometry nodes of each host, cached because DOLFINx copies them on each access."""
         return self.dolfinx.geometry.dofmaps[0]
 
     @cached_property
     def boundary_cones(self) -> Array:
-        """The cone of each face of this rank on the boundary."""
+        """The cones of this rank whose faces lie on the boundary of the domain."""
         return np.flatnonzero(self.part.exterior[self.polytopes.cells.values])
 
     def cone_hosts(self, cones: Array) -> Array:
-        """A host for each cone, which touches both its apex and the centre of its face."""
+        """Return for each cone a host that touches both its apex and the centre of its face."""
         if not self.subdivided:
             return self.polytopes.cells.rows[cones]
         pieces = self.part.pieces(cones)
         return pieces.values[pieces.offsets[:-1]].astype(np.int32)
 
     def tagged_cells(self, tag: Tag) -> Array:
-        """Which of this rank's cells bear the tag."""
+        """Return a mask of this rank's cells that have the tag."""
         return _select(self.polytopes.cell_groups, tag, len(self.polytopes.cells), "cell tag")
 
     def tagged_faces(self, tag: Tag) -> Array:
-        """Which of this rank's faces bear the tag."""
+        """Return a mask of this rank's faces that have the tag."""
         return _select(self.polytopes.face_groups, tag, len(self.polytopes.faces), "boundary tag")
 
     @property
     def point_groups(self) -> tuple[PointGroup, ...]:
-        """The tags of points, the same on all ranks."""
+        """The tagged points, which every rank holds in full."""
         return self.polytopes.point_groups
 
     def tagged_points(self, tag: Tag) -> Array:
-        """The points that bear the tag, of shape (n, d) and the same on all ranks.
+        """Return the points that have the tag, with shape (n, d), on every rank.
 
         A curve in 3D gives its vertices, unless single points bear the same tag.
         """
@@ -187,21 +187,21 @@ class Mesh:
 
     @property
     def periodic(self) -> tuple[Periodicity, ...]:
-        """The maps of Gmsh's periodic section, the same on all ranks, with this rank's faces."""
+        """The maps of Gmsh's periodic section. Every rank has all maps, with its own faces."""
         return self.polytopes.periodic
 
     @property
     def cell_numbers(self) -> Array:
-        """For each of this rank's cells, its index in the order of the source."""
+        """The index that each of this rank's cells has in the file or arrays it came from."""
         return self.part.cell_numbers
 
     @property
     def source_cells(self) -> tuple[Array, int]:
-        """The source's cell that each of this rank's is, or was cut from; and how many it has."""
+        """The source's cell that contains each of this rank's cells, and the source's count."""
         return self.cell_numbers, self.cell_count
 
     def array(self, name: str) -> tuple[Array, Location]:
-        """A named array of the mesh's file on this rank's cells or vertices, and which of the two.
+        """Return a named array of the mesh's file on this rank, and "cell" or "vertex".
 
         Its shape is (n,), (n, d) or (n, d, d) for scalars, vectors or tensors, and else (n, k).
         It holds NaN where the file gives no value.
@@ -226,7 +226,7 @@ class Mesh:
             )
 
     def simplicial(self) -> Mesh:
-        """This mesh with simplices for hosts. Collective."""
+        """Return this mesh with simplices as its hosts. Collective."""
         if self.dolfinx.topology.cell_name() in SIMPLICES:
             return self
         copy = host(self.comm, self.part)
@@ -249,7 +249,7 @@ def host(comm: MPI.Comm, part: Part) -> Mesh:
     d = mesh.dim
     subdivided = total(comm, not mesh.simplicial) > 0
     x = mesh.vertices
-    keys = 3 * part.vertex_keys  # Centres of faces have keys 3k + 1, and those of cells need none.
+    keys = 3 * part.vertex_keys  # Centres of faces have keys 3k + 1, and cell centres need none.
     shared = np.ones(len(x), dtype=bool)
     if subdivided:
         cones = np.arange(len(mesh.cells.values))

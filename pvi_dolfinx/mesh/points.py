@@ -18,11 +18,11 @@ from pvi_dolfinx.support.compiler import doubles
 
 Rule = tuple[Array, Array]
 _BLOCK = 1 << 15  # points handled at a time, so that their gradients stay in the cache
-_SIMPLICES_TRIED = 32  # for each point that is located: about what tetrahedra take
+_SIMPLICES_TRIED = 32  # candidates for each point to locate; tetrahedra need about so many
 _TOUCHING = 1e-8  # how far a barycentric coordinate may be negative, by round-off
-_BOX_MARGIN = 4 * _TOUCHING  # the same in diameters, as each of four coordinates may be
+_BOX_MARGIN = 4 * _TOUCHING  # in cell diameters, since all four coordinates may be that far off
 _NEWTON_STEPS = 20  # A cell that is not folded needs fewer than ten.
-_CONVERGED = 1e-12  # a step in the reference cell, after which the next would be round-off
+_CONVERGED = 1e-12  # After a Newton step this small, the next would be round-off.
 _HEXAHEDRON_SIDES = np.array([[2, 0], [1, 0], [0, 0], [0, 1], [1, 1], [2, 1]])  # axis, value
 
 
@@ -56,7 +56,7 @@ class Points:
         return self.mesh.parents[self.hosts]
 
     def pull_back(self) -> Array:
-        """Coordinates in the reference cell, by Newton's method where the map is not affine."""
+        """Return reference coordinates, found by Newton's method where the map is not affine."""
         if self.reference is not None:
             return self.reference
         corners = host_corners(self.mesh, self.hosts)
@@ -81,12 +81,12 @@ class Quadrature(NamedTuple):
 
     @property
     def firsts(self) -> Points:
-        """One point of each piece."""
+        """The first point of each piece."""
         return self.points[:: self.weights.shape[1]]
 
 
 def host_corners(mesh: Mesh, hosts: Array) -> Array:
-    """The coordinates of the hosts' corners, of shape (hosts, corners, d)."""
+    """Return the coordinates of the hosts' corners, of shape (hosts, corners, d)."""
     nodes = mesh.nodes.take(hosts, axis=0)
     result = np.empty((*nodes.shape, mesh.dim))
     geometry_kernels(mesh.dim).gather_corners(nodes.size, nodes, mesh.dolfinx.geometry.x, result)
@@ -94,12 +94,12 @@ def host_corners(mesh: Mesh, hosts: Array) -> Array:
 
 
 def shape_functions(mesh: Mesh, X: Array) -> Array:
-    """The hosts' shape functions and their derivatives, of shape (1 + d, points, corners)."""
+    """Return the hosts' shape functions and derivatives, with shape (1 + d, points, corners)."""
     return tabulate(mesh.dolfinx.ufl_domain().ufl_coordinate_element().basix_element, X, 1)
 
 
 def tabulate(element: basix.finite_element.FiniteElement, X: Array, order: int) -> Array:
-    """A scalar Basix element's values and, for order 1, derivatives: (1 + d, points, functions)."""
+    """Tabulate a scalar Basix element up to order 0 or 1, as (derivatives, points, functions)."""
     if len(X) == 0:
         return np.zeros((1 + X.shape[1], 0, element.dim))
     return element.tabulate(order, np.ascontiguousarray(X))[..., 0]
@@ -110,7 +110,7 @@ def jacobians(shapes: Array, corners: Array) -> Array:
 
 
 def blocks(mesh: Mesh, count: int, cost: int) -> Iterator[Array]:
-    """The numbers below `count`, in as many blocks on every rank. Collective."""
+    """Yield the indices below `count` in blocks, equally many on every rank. Collective."""
     parts = 1 + int(largest(mesh.comm, np.array(count * cost))) // _BLOCK
     for i in range(parts):
         yield np.arange(count * i // parts, count * (i + 1) // parts, dtype=np.int32)
@@ -121,7 +121,7 @@ def host_rule(mesh: Mesh, degree: int) -> Rule:
 
 
 def simplex_rule(dim: int, degree: int) -> Rule:
-    """Barycentric coordinates, and weights that sum to 1."""
+    """Return a quadrature rule as barycentric coordinates, and weights that sum to 1."""
     if dim == 0:
         return np.ones((1, 1)), np.ones(1)
     X, w = basix.make_quadrature(basix.CellType[SIMPLICES[dim - 1]], degree)
@@ -129,7 +129,7 @@ def simplex_rule(dim: int, degree: int) -> Rule:
 
 
 def host_quadrature(mesh: Mesh, rule: Rule) -> Iterator[Quadrature]:
-    """A rule on the reference cell, carried to every host, in blocks. Collective."""
+    """Yield a rule on the reference cell mapped to every host, in blocks. Collective."""
     X, w = rule
     shapes = shape_functions(mesh, X)
     affine = shapes.shape[2] == mesh.dim + 1
@@ -145,7 +145,7 @@ def host_quadrature(mesh: Mesh, rule: Rule) -> Iterator[Quadrature]:
 
 
 def cone_pieces(mesh: Mesh, cones: Array) -> tuple[Array, Array, Array]:
-    """The simplices of the cones: corners with the apex last, cone and host."""
+    """Return the corners (apex last), the cone and the host of each simplex of the cones."""
     polytopes = mesh.polytopes
     pieces = mesh.part.pieces(cones)
     if mesh.subdivided:  # the pieces are the hosts
@@ -162,7 +162,7 @@ def cone_pieces(mesh: Mesh, cones: Array) -> tuple[Array, Array, Array]:
 
 
 def cone_quadrature(mesh: Mesh, degree: int) -> Iterator[Quadrature]:
-    """A rule on every cone, in blocks of whole cells. Collective."""
+    """Yield a quadrature rule on every cone, in blocks of whole cells. Collective."""
     rule = simplex_rule(mesh.dim, degree)
     cells = mesh.polytopes.cells
     cones_per_cell = ceil(len(cells.values) / max(len(cells), 1))
@@ -172,7 +172,7 @@ def cone_quadrature(mesh: Mesh, degree: int) -> Iterator[Quadrature]:
 
 
 def face_quadrature(mesh: Mesh, cones: Array, degree: int) -> Quadrature:
-    """A rule on the faces of the given cones."""
+    """Return a quadrature rule on the faces of the given cones."""
     corners, cones, hosts = cone_pieces(mesh, cones)
     rule = simplex_rule(mesh.dim - 1, degree)
     points, weights = _on_simplices(mesh, rule, corners[:, :-1], cones, hosts)
@@ -190,7 +190,7 @@ def face_quadrature(mesh: Mesh, cones: Array, degree: int) -> Quadrature:
 
 
 def simplex_measures(corners: Array) -> Array:
-    """The measures of simplices, which may have one dimension less than the space."""
+    """Return the measures of simplices, which may have one dimension less than the space."""
     count, k, d = corners.shape
     result = np.empty(count)
     geometry_kernels(d).simplex_measures(count, k, *doubles(corners), result)
@@ -204,7 +204,7 @@ def barycentric(corners: Array, x: Array) -> Array:
 
 
 def combined(shares: Array, corners: Array) -> Array:
-    """`shares @ corners`, for shares of shape (q, k) and corners of (n, k, d), as n q points."""
+    """Return the n·q points `shares @ corners`, for shapes (q, k) and (n, k, d)."""
     count, k, d = corners.shape
     x = np.empty((count * len(shares), d))
     geometry_kernels(d).combine(count, k, *doubles(corners), len(shares), *doubles(shares), x)
@@ -243,7 +243,7 @@ def locate(mesh: Mesh, x: Array) -> tuple[Points, Array]:
 
 
 def _in_boxes(mesh: Mesh, x: Array) -> Iterator[tuple[Array, Array]]:
-    """Blocks of pairs (row of `x`, host whose bounding box holds it)."""
+    """Yield, in blocks, the rows of `x` paired with the hosts whose bounding boxes hold them."""
     from scipy.spatial import KDTree
 
     # A few probes are near few cells, which saves building a tree of them all.
@@ -266,6 +266,6 @@ def _in_boxes(mesh: Mesh, x: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def cell_centres(mesh: Mesh) -> Points:
-    """The points x_K of this rank's cells."""
+    """Return the points x_K of this rank's cells."""
     cones = mesh.polytopes.cells.offsets[:-1]
     return Points(mesh, mesh.polytopes.centres, mesh.cone_hosts(cones), cones)

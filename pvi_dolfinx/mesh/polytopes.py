@@ -15,8 +15,8 @@ from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 from pvi_dolfinx.support.compiler import Library, doubles, ints, load_for_dimension, longs
 
 Tag = str | int
-# What round-off may move a vertex out of its face's plane: a part of its distance from the face's
-# centre, for the error of the normal; and about 100 ulp of its coordinates, for their own.
+# Round-off can move a vertex out of its face's plane in two ways. The normal errs by a fraction of
+# the vertex's distance from the face's centre, and the coordinates err by about 100 ulp.
 _TILT = 1e-12
 _JITTER = 2e-14
 
@@ -32,7 +32,7 @@ class Labelled(Protocol):
 
 
 def matching[T: Labelled](groups: Sequence[T], tag: Tag) -> list[T]:
-    """The groups with this name, else with this number, else with this name in another case."""
+    """Return the groups that match a tag: by name, else by number, else ignoring case."""
     word = str(tag)
     return (
         [g for g in groups if g.name == tag]
@@ -42,7 +42,7 @@ def matching[T: Labelled](groups: Sequence[T], tag: Tag) -> list[T]:
 
 
 def known_tags(groups: Sequence[Labelled]) -> list[Tag]:
-    """The names, then the numbers, as a message lists them."""
+    """Return the groups' names and then their numbers, for an error message to list."""
     return [*(g.name for g in groups if g.name), *(g.number for g in groups)]
 
 
@@ -55,7 +55,7 @@ class Group(NamedTuple):
 
 
 class FaceGeometry(NamedTuple):
-    """|σ|, the centre of mass x_σ, and the unit normal that the order of the vertices gives."""
+    """For each face: |σ|, the centre of mass x_σ, and the unit normal given by its vertex order."""
 
     measures: Array
     centres: Array
@@ -106,7 +106,7 @@ class Polytopes:
         return int(self.vertices.shape[1])
 
     def tagged(self, **annotations: object) -> Polytopes:
-        """A copy with other tags or arrays, which keeps the geometry that is already computed."""
+        """Return a copy with other tags or arrays, which keeps the cached geometry."""
         result = copy(self)
         vars(result).update(annotations)
         return result
@@ -134,7 +134,7 @@ class Polytopes:
 
     @cached_property
     def measures(self) -> Array:
-        """|K|."""
+        """The measure |K| of each cell."""
         return self.cells.sum(self.cones.measures)
 
     def cone_centroids(self, cones: Array | slice = slice(None)) -> Array:
@@ -148,7 +148,7 @@ class Polytopes:
         return moments / self.measures[:, None]
 
     def cell_vertices(self) -> Ragged:
-        """The vertices of each cell, once each; in 2D, counter-clockwise."""
+        """Return the distinct vertices of each cell, in counter-clockwise order in 2D."""
         corners = self.faces.take(self.cells.values)
         if self.dim == 2:
             ends = corners.values.reshape(-1, 2)
@@ -164,7 +164,7 @@ class Polytopes:
 
     @cached_property
     def diameters(self) -> Array:
-        """h_K."""
+        """The diameter h_K of each cell."""
         result = np.empty(len(self.cells))
         work = np.full((2, len(self.vertices)), -1, dtype=np.int32)
         rows = *c_rows(self.cells), *c_rows(self.faces)
@@ -175,17 +175,17 @@ class Polytopes:
 
 
 def geometry_kernels(dim: int) -> Library:
-    """The functions of `geometry.h`."""
+    """Return the compiled functions of `geometry.h` for this dimension."""
     return load_for_dimension(__file__, "geometry", dim)
 
 
 def c_rows(rows: Ragged) -> list[Array]:
-    """The faces of cells, or the vertices of faces, as kernels take them."""
+    """Return the offsets and values of a ragged table, in the types that the C kernels take."""
     return [*longs(rows.offsets), *ints(rows.values)]
 
 
 def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
-    """The geometry of flat faces, convex or not."""
+    """Return the geometry of flat faces, convex or not."""
     count, dim = len(faces), vertices.shape[1]
     result = FaceGeometry(np.empty(count), np.empty((count, dim)), np.empty((count, dim)))
     geometry_kernels(dim).face_geometry(count, *c_rows(faces), *doubles(vertices), *result)
@@ -193,7 +193,7 @@ def face_geometry(vertices: Array, faces: Ragged) -> FaceGeometry:
 
 
 def warped(vertices: Array, faces: Ragged) -> Array:
-    """Which faces of a 3D mesh leave their plane by more than round-off."""
+    """Return a mask of the faces of a 3D mesh that leave their plane by more than round-off."""
     geometry = face_geometry(vertices, faces)
     x = vertices[faces.values]
     offsets = x - geometry.centres[faces.rows]

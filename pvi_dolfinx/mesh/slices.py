@@ -11,14 +11,14 @@ from pvi_dolfinx.support.arrays import Array
 
 
 def corner_points(mesh: Mesh, hosts: Array) -> Points:
-    """The corners of each host, one host after another."""
+    """Return the corners of each host, one host after another."""
     X = basix.geometry(mesh.dolfinx.basix_cell())
     x = host_corners(mesh, hosts).reshape(-1, mesh.dim)
     return Points(mesh, x, np.repeat(hosts, len(X)), None, np.tile(X, (len(hosts), 1)))
 
 
 def on_simplices(mesh: Mesh, values: Array) -> Array:
-    """Values at `corner_points`, rearranged by simplex; Kuhn's cuts split squares and cubes."""
+    """Regroup values at `corner_points` by simplex, with Kuhn's split of squares and cubes."""
     d = mesh.dim
     corners = mesh.nodes.shape[1]
     paths = [np.cumsum([0, *order]) for order in permutations(2 ** np.arange(d))]
@@ -28,7 +28,7 @@ def on_simplices(mesh: Mesh, values: Array) -> Array:
 
 
 def level_set(levels: Array, data: Array) -> Array:
-    """Where `levels` changes sign.
+    """Return the simplices on which the piecewise affine function `levels` is zero.
 
     Args:
         levels: Values at the corners of simplices, of shape (n, k + 1).

@@ -1,4 +1,4 @@
-"""A mesh in figures."""
+"""The statistics of a mesh that `pvi mesh` and reports show."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from pvi_dolfinx.support.communicators import largest, total
 
 
 def statistics(mesh: Mesh) -> dict[str, Any]:
-    """Counts, sizes, tags, and the regularity max h_K / d_{K,σ}. Collective.
+    """Return the mesh's counts, sizes, tags and regularity max h_K / d_{K,σ}. Collective.
 
     A warped face that was split counts once.
     """

@@ -10,11 +10,11 @@ from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, barycentric, cone_pieces
 from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot
 
-_FLAT = 1e-6  # of a face's or cell's greatest spread: a direction with less is not fitted
+_FLAT = 1e-6  # A direction is not fitted if its extent is below this fraction of the greatest.
 
 
 class VertexValues:
-    """Values at vertices, and those that planes fitted to them have at the centres.
+    """Interpolates vertex values, extended to the centres of cells and faces by fitted planes.
 
     Linear functions are thus reproduced on any cell.
     """
@@ -36,7 +36,7 @@ class VertexValues:
         return values.reshape(len(points), *self._shape)
 
     def _interpolated(self, points: Points) -> Array:
-        """By barycentric coordinates, in the piece that each point lies deepest in."""
+        """Interpolate linearly in the simplex that each point lies deepest in."""
         mesh = points.mesh
         cells = mesh.polytopes.cells
         if mesh.subdivided:
@@ -61,9 +61,9 @@ class VertexValues:
 
 
 def _fitted(x: Array, values: Array, groups: Ragged, centres: Array) -> Array:
-    """At each centre, the plane that fits the values at its group of vertices by least squares.
+    """Return the value at each centre of the least-squares plane through its vertices' values.
 
-    It is kept within the range of those values, so that a positive coefficient stays positive.
+    The result is clipped to the range of the vertex values, so a positive coefficient stays so.
     """
     if not len(groups):
         return values[:0]

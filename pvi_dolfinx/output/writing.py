@@ -24,7 +24,7 @@ _NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to write in the block into an error that names the file."""
+    """Turn an OSError in the block into an InputError that names the file."""
     try:
         yield
     except OSError as error:

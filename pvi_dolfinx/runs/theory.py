@@ -43,11 +43,11 @@ _STEADY = Settings(end=None, petsc_options_prefix="pvi_theory_")
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # the two-point rule on (0, 1)
 _LANCZOS_STEPS = 200  # The largest eigenvalue stands apart, so a dozen are usual.
 _SETTLED = 1e-11  # a relative change of the eigenvalue that is round-off
-_BREAKDOWN = 1e-10  # of the eigenvalue: a new direction this short is round-off
+_BREAKDOWN = 1e-10  # A new direction below this fraction of the eigenvalue is round-off.
 
 
 def C_D(D: GradientDiscretisation) -> float:
-    """max ‖Π_D v‖ / ‖∇_D v‖: the root of the largest μ in M v = μ A v, by Lanczos's method."""
+    """Return max ‖Π_D v‖ / ‖∇_D v‖: √μ for the largest μ in M v = μ A v, by Lanczos's method."""
     check_arguments(ObstacleProblem(), D)
     layout = D.layout
     M = forms.mass(D)
@@ -74,7 +74,7 @@ def C_D(D: GradientDiscretisation) -> float:
 
 
 def S_D(D: GradientDiscretisation, phi: Any, obstacle: Any = None, t: float = 0.0) -> float:
-    """‖Π_D v − φ‖ + ‖∇_D v − ∇φ‖ for the best v in K_D that equals φ on the boundary.
+    """Return ‖Π_D v − φ‖ + ‖∇_D v − ∇φ‖ for the best v in K_D that equals φ on the boundary.
 
     v minimises the sum of the two squares, so the result is between S_D(φ) and √2 S_D(φ).
     """
@@ -89,7 +89,7 @@ def S_D(D: GradientDiscretisation, phi: Any, obstacle: Any = None, t: float = 0.
 
 
 def W_D(D: GradientDiscretisation, omega: Any, t: float = 0.0) -> float:
-    """max |∫ ∇_D v·ω + Π_D v div ω| / ‖∇_D v‖, which is √(rᵀA⁻¹r) for the integrals r."""
+    """Return max |∫ ∇_D v·ω + Π_D v div ω| / ‖∇_D v‖, which is √(rᵀA⁻¹r) for the integrals r."""
     field = Field("omega", omega, "vector")
     partials = [Field("omega", field.datum.derivative(i), "vector") for i in range(D.mesh.dim)]
 
@@ -106,7 +106,7 @@ def W_D(D: GradientDiscretisation, omega: Any, t: float = 0.0) -> float:
 
 
 def I_D0(problem: ObstacleProblem, D: GradientDiscretisation) -> float:
-    """‖u_ini − Π_D J_D u_ini‖, with J_D u_ini moved into K_D as the scheme does."""
+    """Return ‖u_ini − Π_D J_D u_ini‖, with J_D u_ini moved into K_D as the scheme does."""
     initial = problem.fields.get("initial")
     D = _as_solved(problem, D)
     u = GradientModel(problem, D, _STEADY).convex_set.initial(initial)
@@ -116,7 +116,7 @@ def I_D0(problem: ObstacleProblem, D: GradientDiscretisation) -> float:
 
 
 def e_DP(step: GradientStep) -> float:
-    """‖ū^(n+1) − Π_D P_D ū(t^(n+1))‖, with ū^(n+1) the exact solution's mean over the step.
+    """Return ‖ū^(n+1) − Π_D P_D ū(t^(n+1))‖, where ū^(n+1) is the mean of ū over the step.
 
     P_D is J_D, followed by the projection onto K_D.
     """
@@ -128,7 +128,7 @@ def e_DP(step: GradientStep) -> float:
 
 
 def obstacle_error(D: GradientDiscretisation, obstacle: Any, t: float = 0.0) -> float:
-    """‖ψ − ψ_D‖, where there is an obstacle."""
+    """Return ‖ψ − ψ_D‖ over the region that has an obstacle."""
     psi = Field("obstacle", obstacle, "lower bound")
     nodal = D.interpolant(D.bounded)(psi, t, -np.inf)
     finite = np.where(np.isfinite(nodal), nodal, 0)
@@ -169,7 +169,7 @@ def theorem_norms(
 def indicators(
     problem: ObstacleProblem, D: GradientDiscretisation, **options: Any
 ) -> dict[str, float]:
-    """All of these that the problem has the data for, with φ = ū(T) and ω = ∇ū(T)."""
+    """Return every quantity that the problem has the data for, with φ = ū(T) and ω = ∇ū(T)."""
     D = _as_solved(problem, D)
     fields = problem.fields
     times = options.get("times", problem.defaults.get("times", [0.0]))
@@ -197,7 +197,7 @@ def _at(field: Field, t: float) -> Target:
 
 
 def _tested(D: GradientDiscretisation, f: Target, omega: Target) -> Array:
-    """∫ f Π_D e_i + ω·∇_D e_i over this rank's cells."""
+    """Return ∫ f Π_D e_i + ω·∇_D e_i over this rank's cells, for each unknown i."""
     result = np.zeros(D.layout.size)
     for points, w in D.body_quadrature(DEGREE):
         add_transposed(result, D.function(points), w.ravel() * f(points))
@@ -209,7 +209,7 @@ def _tested(D: GradientDiscretisation, f: Target, omega: Target) -> Array:
 def _riesz(
     problem: ObstacleProblem, D: GradientDiscretisation, t: float = 0.0
 ) -> Iterator[Callable[[Array], Array]]:
-    """A function that solves the steady problem for a further load, given by rank like `load`."""
+    """Yield a function that solves the steady problem with an extra load, given rank by rank."""
     model = GradientModel(replace(problem, coordinates=D.coordinate_system.name), D, _STEADY)
     constraints = model.constraints
     posed = model.pose(steady(t))

@@ -1,1 +1,1 @@
-"""From vertices and cells to a conforming mesh that is mended and checked, on one rank."""
+"""Turning vertices and cells into a repaired, checked and conforming mesh, on one rank."""

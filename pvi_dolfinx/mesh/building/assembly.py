@@ -1,4 +1,4 @@
-"""From vertices and cells to a checked, conforming polytopal mesh."""
+"""The steps that turn a draft into a checked, conforming polytopal mesh."""
 
 from __future__ import annotations
 
@@ -54,12 +54,12 @@ class _Conforming:
     cracked: Array
 
     def faces_from(self, sides: Array) -> Array:
-        """The faces that the given sides of the source became."""
+        """Return the faces that the given sides of the source became."""
         return np.unique(self.face_of[np.isin(self.shells.sources, sides)])
 
 
 def assemble(draft: Draft, *, cracks: Cracks = False, quiet: bool = False) -> Polytopes:
-    """Match, mend and check the cells. With `quiet`, mending is expected and draws no warning."""
+    """Match, repair and check the cells. With `quiet`, repairs draw no warning."""
     if not len(draft.shells.owners):
         raise InputError(
             "the mesh has no cells. Give at least one interval, polygon or polyhedron."
@@ -95,7 +95,7 @@ def assemble(draft: Draft, *, cracks: Cracks = False, quiet: bool = False) -> Po
 
 
 def _opened(x: Array, cells: _Conforming, chosen: Array) -> _Conforming:
-    """The cells with each chosen face made two, which both keep its tags."""
+    """Return the cells with each chosen face split into two, which both keep its tags."""
     cracked = chosen[cells.face_of]
     shells, originals = open_sides(cells.shells, cells.face_of, cracked, len(cells.sources))
     sources, shells = _compact(cells.sources[originals], shells)
@@ -106,7 +106,7 @@ def _opened(x: Array, cells: _Conforming, chosen: Array) -> _Conforming:
 
 
 def _polytopes(x: Array, conforming: _Conforming) -> tuple[Polytopes, Array]:
-    """The mesh with flat faces, and for each cone ±1 as its face's normal points out or in."""
+    """Return the mesh with flat faces, and each cone's sign: +1 if its normal points out."""
     vertices = x.take(conforming.sources, axis=0)
     faces = conforming.shells.sides.take(conforming.first)
     cells = Ragged.from_sizes(np.bincount(conforming.shells.owners), conforming.face_of)
@@ -127,7 +127,7 @@ def _polytopes(x: Array, conforming: _Conforming) -> tuple[Polytopes, Array]:
 def _annotated(
     mesh: Polytopes, draft: Draft, cells: _Conforming, axes: tuple[int, ...]
 ) -> Polytopes:
-    """The mesh with the tags, the periodic section and the arrays of its source."""
+    """Return the mesh with the tags, the periodic section and the arrays of its source."""
     x = draft.vertices[:, axes]
 
     def pieces(faces: Array) -> Array:
@@ -156,14 +156,14 @@ def _annotated(
 
 
 def varying_axes(vertices: Array) -> Array:
-    """A mask of the coordinates that are not constant."""
+    """Return a mask of the coordinates that are not constant."""
     lower, upper = bounding_box(vertices)
     extent = upper - lower
     return extent > _FLAT * extent.max() + round_off(vertices)
 
 
 def _axes(vertices: Array, dim: int) -> tuple[int, ...]:
-    """The axes along which the mesh lies."""
+    """Return the axes along which the mesh lies."""
     if vertices.shape[1] < dim:
         raise InputError(f"{dim}D cells need {dim} coordinates for each vertex.")
     largest = abs(vertices).max()
@@ -211,7 +211,7 @@ def _check_sharing(vertices: Array, shells: Shells, faces: Array) -> None:
 
 
 def _compact(sources: Array, shells: Shells) -> tuple[Array, Shells]:
-    """Drop the vertices that no cell has, given the source's number for each."""
+    """Drop the vertices that no cell uses. `sources` holds the source's number for each."""
     used = np.zeros(len(sources), dtype=bool)
     used[shells.sides.values] = True
     if used.all() and shells.sides.values.dtype == np.int32:

@@ -1,4 +1,4 @@
-"""The outward side of each face of each cell, and a point x_K that sees all of them."""
+"""Orienting the faces of each cell outward, and finding a point x_K that sees all of them."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _BLOCK = 1 << 13  # cells at a time, so that temporaries stay in the cache
 _FLAT = 1e-14  # A cell that is thinner than this part of its size has no measure but round-off.
-# Distances from x_K to the nearest face, as parts of the cell's thickness:
-_BARELY_INSIDE = 1e-3  # below which the centroid gives way to a better point
-_ON_THE_RIM = 1e-7  # below which the kernel is empty, to the tolerance of the linear programme
+# Distances from x_K to the nearest face, as fractions of the cell's thickness:
+_BARELY_INSIDE = 1e-3  # Below this, the centroid is replaced by a better point.
+_ON_THE_RIM = 1e-7  # Below this, the kernel is empty to the tolerance of the linear programme
 _ZERO_MEASURE = "has zero measure, or a face of zero measure. Remove it or correct its vertices."
 
 
@@ -41,7 +41,7 @@ class _Block:
 def find_centres(
     vertices: Array, faces: Ragged, cells: Ragged, geometry: FaceGeometry
 ) -> tuple[Array, Array]:
-    """The points x_K, and for each cone +1 or −1 as its face's normal points out or in.
+    """Return the points x_K, and +1 or −1 for each cone as its face's normal points out or in.
 
     x_K is the centroid. Where that is outside the kernel of K, or barely inside, it is the centre
     of the largest ball in the kernel.
@@ -101,7 +101,7 @@ def _refuse_stars(block: _Block, ordinates: Array, centres: Array) -> None:
 
 
 def _orient(block: _Block, faces: Ragged, chosen: Array) -> Array:
-    """Signs with which neighbouring faces of the chosen cells agree, outward or inward."""
+    """Return a sign for each face of the chosen cells, such that neighbouring faces agree."""
     cells = block.cells.take(chosen)
     dim = block.near.shape[1]
     sides = faces.take(cells.values)
@@ -126,7 +126,7 @@ def _orient(block: _Block, faces: Ragged, chosen: Array) -> Array:
 
 
 def _chebyshev(cells: Ragged, normals: Array, heights: Array) -> Array:
-    """For each cell, the x that maximises r subject to n·x + r ≤ height on each of its faces."""
+    """Return for each cell the x that maximises r subject to n·x + r ≤ height on each face."""
     from scipy.optimize import linprog
     from scipy.sparse import csr_array
 

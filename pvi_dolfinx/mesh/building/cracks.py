@@ -22,7 +22,7 @@ Cracks = bool | tuple[Tag, ...]
 
 
 def as_cracks(cracks: object) -> Cracks:
-    """The argument `cracks`, checked."""
+    """Check the user's argument `cracks`, and return it as a bool or a tuple of tags."""
     if cracks is None or isinstance(cracks, bool | np.bool_):
         return bool(cracks)
     tags: list[Any] = list(cracks) if isinstance(cracks, list | tuple | set) else [cracks]
@@ -37,7 +37,7 @@ def as_cracks(cracks: object) -> Cracks:
 def named_faces(
     cracks: Sequence[Tag], tags: Sequence[FaceTag], members: Sequence[Array], interior: Array
 ) -> Array:
-    """A mask of the interior faces that `cracks` names, given the faces of each tag."""
+    """Return a mask of the interior faces that `cracks` names, given the faces of each tag."""
     chosen = np.zeros(len(interior), dtype=bool)
     for crack in cracks:
         found = matching(tags, crack)

@@ -1,4 +1,4 @@
-"""A mesh as its source gives it, before it is matched, mended and checked."""
+"""A mesh as its source gives it, before it is matched, repaired and checked."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class FaceTag(NamedTuple):
 
 
 class PointTag(NamedTuple):
-    """Tagged vertices: single ones for `dim` 0, and those of a curve in 3D for `dim` 1."""
+    """Tagged vertices: single points for `dim` 0, or the vertices of a 3D curve for `dim` 1."""
 
     number: int
     name: str
@@ -33,9 +33,9 @@ class Link(NamedTuple):
     """An entity of Gmsh that is meshed as the copy of another.
 
     Attributes:
-        dim: The dimension of both.
-        sources: The vertices of the one that was copied.
-        images: The copy of each.
+        dim: The dimension of the two entities.
+        sources: The vertices of the original entity.
+        images: The copy of each of these vertices.
         matrix: The linear part of the map, of shape (3, 3), where the source states it.
     """
 
@@ -47,7 +47,7 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Draft:
-    """What every reader and generator makes. Vertices and cells have the source's numbers.
+    """The output of every reader and generator. Vertices and cells keep the source's numbers.
 
     Attributes:
         vertices: Coordinates, 1 to 3 for each vertex.

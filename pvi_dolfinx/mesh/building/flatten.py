@@ -14,7 +14,7 @@ _ON_EDGE = 1e-6  # A vertex this near an ear's edge, as a part of the ear's area
 
 
 def flatten(vertices: Array, faces: Ragged) -> tuple[Array, Ragged, Ragged]:
-    """The vertices with any new ones appended, the new faces, and the new faces of each old one."""
+    """Return the vertices with new ones appended, the new faces, and each old face's pieces."""
     bent, hollow = np.zeros((2, len(faces)), dtype=bool)
     polygons = np.flatnonzero(faces.sizes > 3)
     for start in range(0, len(polygons), _BLOCK):
@@ -34,7 +34,7 @@ def flatten(vertices: Array, faces: Ragged) -> tuple[Array, Ragged, Ragged]:
 
 
 def _hollow(vertices: Array, faces: Ragged, bent: Array) -> Array:
-    """Which faces are not star-shaped about the hub of their fan."""
+    """Return a mask of the faces that are not star-shaped about the hub of their fan."""
     measures, centres, normals = face_geometry(vertices, faces)
     x = vertices[faces.values]
     hubs = np.where(bent[:, None], faces.sum(x) / faces.sizes[:, None], centres)[faces.rows]
@@ -47,7 +47,7 @@ def _hollow(vertices: Array, faces: Ragged, bent: Array) -> Array:
 
 
 def _clip_ears(vertices: Array, cycle: Array) -> Ragged:
-    """Triangulate a polygon on its own vertices, cutting off the plumpest corner each time."""
+    """Triangulate a polygon on its own vertices, cutting off the best-shaped ear each time."""
     normal = face_geometry(vertices, Ragged.from_table(cycle[None])).normals[0]
     triangles = []
     while len(cycle) > 3:

@@ -1,4 +1,4 @@
-"""Which sides are the same face, and which surfaces are closed, by 64-bit fingerprints.
+"""Matching sides into faces, and testing surfaces for closure, by 64-bit fingerprints.
 
 Each vertex gets a pseudo-random word, and a set is known by the sum of its words modulo 2⁶⁴.
 Looking up sums replaces sorting rows of any length. Two different faces among ten million agree
@@ -18,7 +18,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio; being 
 
 
 def scramble(numbers: Array) -> Array:
-    """A pseudo-random word for each number; no two numbers get the same."""
+    """Return a pseudo-random 64-bit word for each number. Distinct numbers get distinct words."""
     words = numbers.astype(np.uint64)
     words += np.uint64(1)
     for shift in (32, 29, 32):
@@ -32,12 +32,12 @@ def _words(rows: Ragged) -> Array:
 
 
 def fingerprints(rows: Ragged) -> Array:
-    """Equal for rows that hold the same vertices in any order."""
+    """Return a word for each row, which is equal for rows with the same set of vertices."""
     return rows.sum(_words(rows)[rows.values])
 
 
 def match(sides: Ragged) -> tuple[Array, Array]:
-    """The face of each side and the first side of each face, with faces in order of appearance."""
+    """Return each side's face and each face's first side, numbering faces as they appear."""
     keys = fingerprints(sides).view(np.long)
     bits = (2 * len(keys) + 1).bit_length()  # so that the table stays more than half empty
     table = np.zeros(1 << bits, dtype=np.int32)
@@ -47,7 +47,7 @@ def match(sides: Ragged) -> tuple[Array, Array]:
 
 
 def ridges(faces: Ragged, dim: int) -> tuple[Array, Array]:
-    """The parts of the faces' rims (end points in 2D, edges in 3D), one for each vertex listed.
+    """Return the ridges of the faces (end points in 2D, edges in 3D), one per listed vertex.
 
     Returns:
         A word that identifies each, and whether the face runs along it forwards.
@@ -60,12 +60,12 @@ def ridges(faces: Ragged, dim: int) -> tuple[Array, Array]:
 
 
 def rims(faces: Ragged, dim: int) -> Array:
-    """A word for each face. Over a closed surface, the exclusive or of these is zero."""
+    """Return a word for each face, such that their exclusive or over a closed surface is zero."""
     return np.bitwise_xor.reduceat(ridges(faces, dim)[0], faces.offsets[:-1])
 
 
 def circulations(faces: Ragged, dim: int) -> Array:
-    """A number for each face. Over a closed and consistently oriented surface they sum to zero."""
+    """Return a number for each face. They sum to zero over a closed, oriented surface."""
     if dim == 1:
         return np.ones(len(faces), dtype=np.int64)
     words, forward = ridges(faces, dim)
@@ -73,7 +73,7 @@ def circulations(faces: Ragged, dim: int) -> Array:
 
 
 def components(count: int, a: Array, b: Array) -> Array:
-    """The lowest node that each of `count` nodes is joined to by the links (a, b)."""
+    """Return the lowest node in each node's connected component, given the links (a, b)."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

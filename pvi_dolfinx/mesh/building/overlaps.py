@@ -1,4 +1,4 @@
-"""Checks that the cells lie side by side, and that the boundary has nothing behind it."""
+"""Checks that cells do not overlap, and that no cell lies behind a boundary face."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _BLOCK = 1 << 15  # pairs of a probe and a cell that are tested at a time
 
 
 def check_neighbours(mesh: Polytopes, signs: Array) -> None:
-    """The two cells of an interior face must lie on opposite sides of it."""
+    """Refuse an interior face whose two cells lie on the same side of it."""
     cells = mesh.cells
     if (folded := np.flatnonzero(abs(np.bincount(cells.values, signs)) > 1)).size:
         a, b = cells.rows[cells.values == folded[0]]
@@ -31,7 +31,7 @@ def check_neighbours(mesh: Polytopes, signs: Array) -> None:
 
 
 def check_cracked(mesh: Polytopes, signs: Array) -> None:
-    """Cells may touch without sharing a face, and some should; but they must not overlap."""
+    """Refuse overlaps in a mesh with cracks, and warn if it turns out to have no crack."""
     cones = _boundary_cones(mesh)
     owners = mesh.cells.rows[cones]
     centres = mesh.face_geometry.centres[mesh.cells.values[cones]]
@@ -57,7 +57,10 @@ def _boundary_cones(mesh: Polytopes) -> Array:
 
 
 def _probes(mesh: Polytopes, signs: Array, cones: Array) -> tuple[Array, Array]:
-    """Points just outside the cones' faces, and the cell of each. The last lie further out."""
+    """Return points just outside the cones' faces, and the cell that each belongs to.
+
+    The last points, one for each cone, lie further out, to detect narrow gaps.
+    """
     owners = mesh.cells.rows[cones]
     outer = mesh.cells.values[cones]
     measures, centres, normals = (array[outer] for array in mesh.face_geometry)
@@ -75,7 +78,7 @@ def _probes(mesh: Polytopes, signs: Array, cones: Array) -> tuple[Array, Array]:
 
 
 def check_boundary(mesh: Polytopes, signs: Array, cracked: Array) -> None:
-    """Points just outside the boundary faces must lie in no cell, unless the face is `cracked`."""
+    """Refuse a mesh with a cell just outside a boundary face, unless that face is `cracked`."""
     cones = _boundary_cones(mesh)
     cones = cones[~cracked[mesh.cells.values[cones]]]
     probes, senders = _probes(mesh, signs, cones)
@@ -100,7 +103,7 @@ def check_boundary(mesh: Polytopes, signs: Array, cracked: Array) -> None:
 
 
 def _locate(mesh: Polytopes, points: Array) -> tuple[Array, Array]:
-    """Pairs (point, cell) with the point in one of the cell's cones."""
+    """Return the pairs (point, cell) in which the point lies in one of the cell's cones."""
     geometry = mesh.face_geometry
     lower, upper = bounding_box(mesh.vertices)
     within = (points >= lower) & (points <= upper)

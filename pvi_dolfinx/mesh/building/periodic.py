@@ -1,4 +1,4 @@
-"""From Gmsh's pairs of periodic nodes to the boundary faces that are copies of one another."""
+"""Finding the periodic boundary faces from Gmsh's pairs of periodic nodes."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def periodicities(
     axes: tuple[int, ...],
     spanned: Callable[[Array], Array],
 ) -> tuple[Periodicity, ...]:
-    """One entry for each distinct map between parts of the boundary.
+    """Return one entry for each distinct map between parts of the boundary.
 
     Links of another dimension than the faces', or inside the domain, only guide the mesher.
 
@@ -32,8 +32,8 @@ def periodicities(
         mesh: The whole mesh.
         links: The periodic section of its source.
         x: The source's vertices, on the mesh's own axes.
-        axes: These axes.
-        spanned: The boundary faces that have all their vertices among the given ones.
+        axes: The axes of the source that the mesh lies along.
+        spanned: Returns the boundary faces that have all their vertices among the given ones.
     """
     found: list[Periodicity] = []
     for link in links:
@@ -60,7 +60,7 @@ def periodicities(
 
 
 def _map(sources: Array, images: Array, stated: Array | None, within: float) -> tuple[Array, Array]:
-    """A and b with images = A sources + b: the stated A, else a translation, else a rotation.
+    """Fit images = A sources + b, with the stated A, else a translation, else a rotation.
 
     The shift always comes from the nodes, since Gmsh scales these on saving but not the map.
     """
@@ -79,7 +79,7 @@ def _map(sources: Array, images: Array, stated: Array | None, within: float) -> 
 
 
 def _matched(mesh: Polytopes, entry: Periodicity) -> Periodicity:
-    """Keep the faces whose centres the map takes to those of images, and report any others."""
+    """Keep the faces whose centres map onto the centres of images, and warn of any others."""
     from scipy.spatial import KDTree
 
     centres = mesh.face_geometry.centres

@@ -27,7 +27,7 @@ def from_cells(
     point_tags: Mapping[Tag, Any] | None = None,
     cracks: Cracks = False,
 ) -> Polytopes:
-    """A mesh from plain arrays, mended where it can be and refused where it cannot.
+    """Return a mesh from plain arrays, repaired where possible and refused otherwise.
 
     Args:
         vertices: Coordinates, a row for each vertex. Constant coordinates are dropped.
@@ -36,7 +36,7 @@ def from_cells(
         cell_tags: For each name or number, the indices of its cells.
         face_tags: For each name or number, its faces, each given by its vertices.
         point_tags: For each name or number, the indices of its vertices.
-        cracks: What to keep open.
+        cracks: True to keep duplicate vertices apart, or the tags of the faces to open.
 
     Example:
         >>> from_cells([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]).measures

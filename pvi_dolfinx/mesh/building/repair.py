@@ -21,15 +21,15 @@ from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 _Repair = Callable[[Array, Shells, Array], tuple[Shells, str]]
 
 TOLERANCE = 1e-4
-"""A vertex lies on what is nearer than this fraction of its shortest edge or thinnest cell."""
+"""A vertex touches anything within this fraction of its shortest edge or thinnest cell."""
 
 
 def mend(
     vertices: Array, shells: Shells, *, keep_cracks: bool = False
 ) -> tuple[Shells, Array, Array, str]:
-    """Conforming shells, the face of each side, the first side of each face, and what was done.
+    """Return conforming cells, each side's face, each face's first side, and a list of repairs.
 
-    With `keep_cracks`, nothing is joined that merely lies in the same place.
+    With `keep_cracks`, vertices and faces that merely coincide are not joined.
     """
     shells, note = _collapse(vertices, shells)
     notes = [note]
@@ -47,7 +47,7 @@ def mend(
 
 
 def _thickness(vertices: Array, shells: Shells, cells: Array) -> Array:
-    """For each of the given cells, the mean distance from its middle to its sides' planes."""
+    """Return each given cell's mean distance from its middle to the planes of its sides."""
     cells, places = np.unique(cells, return_inverse=True)
     own = Ragged.from_sizes(np.bincount(shells.owners), np.arange(len(shells.sides))).take(cells)
     measures, centres, normals = map(
@@ -59,7 +59,7 @@ def _thickness(vertices: Array, shells: Shells, cells: Array) -> Array:
 
 
 def _reach(vertices: Array, shells: Shells, chosen: Array) -> Array:
-    """How far each of the chosen vertices may be from something that it lies on."""
+    """Return the distance within which each chosen vertex counts as lying on something."""
     wanted = np.zeros(len(vertices), dtype=bool)
     noise = round_off(vertices)
     wanted[chosen] = True
@@ -117,7 +117,7 @@ def _merge_duplicates(vertices: Array, shells: Shells, unmatched: Array) -> tupl
 def _hanging_nodes(
     vertices: Array, shells: Shells, unmatched: Array, keep_cracks: bool
 ) -> tuple[Array, Ragged]:
-    """The keys of the edges that have vertices inside them, and these from the lower end up."""
+    """Return the keys of the edges with hanging nodes, and each edge's nodes in order."""
     count = len(vertices)
     closed = np.ones(len(unmatched), dtype=bool)
     if shells.dim == 3:
@@ -148,7 +148,7 @@ def _hanging_nodes(
 
 
 def _chained(long: Array, hanging: Ragged, edges: Array, count: int) -> Array:
-    """The long edges whose ends are joined by `edges` through the nodes that lie on them.
+    """Return the long edges whose ends are joined by `edges` through their hanging nodes.
 
     The nodes on the other edges belong to the far side of a crack.
     """

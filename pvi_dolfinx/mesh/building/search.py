@@ -10,12 +10,12 @@ _BLOCK = 1 << 15  # boxes at a time, which bounds the size of temporaries
 
 
 def round_off(vertices: Array) -> float:
-    """The distance below which coordinates of this magnitude cannot tell points apart."""
+    """Return the distance below which coordinates of this magnitude cannot tell points apart."""
     return 4 * float(np.finfo(float).eps * abs(vertices).max())
 
 
 def bounds(rows: Ragged, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The box round each row of boxes, which `rows.values` picks from `lower` and `upper`."""
+    """Return the bounding box of each row of boxes, which are picked from `lower` and `upper`."""
     starts = rows.offsets[:-1]
     axes = range(lower.shape[1])
     return (
@@ -25,7 +25,7 @@ def bounds(rows: Ragged, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _tree(points: Array) -> tuple[Array, list[tuple[Array, Array]]]:
-    """Halve the points again and again: their final order, and the boxes of each level."""
+    """Build a k-d tree. Return the order of the points, and the bounding boxes of each level."""
     depth = (len(points) - 1).bit_length()
     order: Array = np.arange(1 << depth) % len(points)
     levels = []
@@ -40,7 +40,7 @@ def _tree(points: Array) -> tuple[Array, list[tuple[Array, Array]]]:
 
 
 def points_in_boxes(points: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """All pairs (box, point) with the point in the box, sorted. Long thin boxes cost no more."""
+    """Return the sorted pairs (box, point) with the point in the box. Thin boxes cost no more."""
     order, levels = _tree(points)
     found = []
     for start in range(0, len(lower), _BLOCK):
@@ -57,7 +57,7 @@ def points_in_boxes(points: Array, lower: Array, upper: Array) -> tuple[Array, A
 
 
 def covers(vertices: Array, faces: Ragged, normals: Array, points: Array) -> Array:
-    """Whether each point, seen along the normal, lies within the face in the same row."""
+    """Return a mask of the points that lie within their face when projected along its normal."""
     a = vertices[faces.values] - points[faces.rows]
     if vertices.shape[1] == 1:
         return np.ones(len(points), dtype=bool)

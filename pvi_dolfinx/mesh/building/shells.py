@@ -15,7 +15,7 @@ Shapes = dict[int, tuple[tuple[int, ...], ...]]
 
 
 def prism(k: int) -> tuple[tuple[int, ...], ...]:
-    """The faces of a prism whose vertices go round the k-sided base, then round the top."""
+    """Return the faces of a prism whose vertices go round the k-sided base, then round the top."""
     walls = ((i, (i + 1) % k, k + (i + 1) % k, k + i) for i in range(k))
     return (tuple(range(k)), tuple(range(k, 2 * k)), *walls)
 
@@ -47,7 +47,7 @@ class Shells:
 
     @classmethod
     def from_counts(cls, dim: int, counts: Array, sides: Ragged) -> Shells:
-        """Cell i has the next `counts[i]` sides."""
+        """Return the cells in which cell i has the next `counts[i]` sides."""
         if (few := np.flatnonzero(counts <= dim)).size:
             raise InputError(
                 f"cell {few[0]} (counted from 0) has {counts[few[0]]} faces, so it is open or of"
@@ -60,7 +60,7 @@ class Shells:
 
     @classmethod
     def from_corners(cls, dim: int, corners: Ragged, solids: Shapes = SOLIDS) -> Shells:
-        """Intervals, polygons, or solids with their vertices in VTK's order."""
+        """Return intervals, polygons or solids from their corners, given in VTK's order."""
         sizes = corners.sizes
         if dim == 2:
             ends = corners.successors() if sizes.all() else corners.values
@@ -87,12 +87,12 @@ class Shells:
         return replace(self, sides=Ragged(self.sides.offsets, numbers[self.sides.values]))
 
     def edges(self) -> tuple[Array, Array]:
-        """Both ends of every edge of every side; in 1D, of every cell."""
+        """Return both ends of every edge of every side, or in 1D of every cell."""
         values = self.sides.values
         return (values, self.sides.successors()) if self.dim == 3 else (values[::2], values[1::2])
 
     def describe(self, vertices: Array, cell: int) -> str:
-        """A cell as messages name it."""
+        """Return the phrase by which messages name a cell."""
         corners = self.sides.take(np.flatnonzero(self.owners == cell)).values
         return name_cell(cell, vertices[corners].mean(axis=0))
 
@@ -102,7 +102,7 @@ def name_cell(cell: int, near: Array) -> str:
 
 
 def indices(values: Any, what: str) -> Array:
-    """Whole numbers, which may come as floats."""
+    """Return the values as integers, accepting floats only if they are whole numbers."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -116,7 +116,7 @@ def indices(values: Any, what: str) -> Array:
 
 
 def as_rows(rows: Any, what: str) -> Ragged:
-    """Rows of vertex numbers, from a table or from nested lists."""
+    """Return rows of vertex numbers, given a table or nested lists."""
     if isinstance(rows, Ragged):
         return Ragged(rows.offsets, indices(rows.values, what))
     if isinstance(rows, np.ndarray) and rows.ndim == 2:
@@ -132,7 +132,7 @@ def as_rows(rows: Any, what: str) -> Ragged:
 
 
 def join(parts: list[Ragged]) -> Ragged:
-    """The rows of all the parts, one after another."""
+    """Return the rows of all the parts, one after another."""
     return Ragged.from_sizes(
         np.concatenate([part.sizes for part in parts]),
         np.concatenate([part.values for part in parts]),
@@ -146,7 +146,7 @@ def stacked(parts: list[Ragged], counts: list[int]) -> Ragged:
 
 
 def interleave(standard: Shells, general: Array, counts: Array, faces: Ragged) -> Shells:
-    """Standard solids among general polyhedra, which the mask `general` places."""
+    """Merge standard solids with general polyhedra, whose places the mask `general` marks."""
     owners = np.concatenate(
         [np.flatnonzero(~general)[standard.owners], np.repeat(np.flatnonzero(general), counts)]
     )

@@ -1,4 +1,4 @@
-"""Tags as sources give them: cells and points by index, and faces by their vertices."""
+"""Carrying the tags and arrays of a source over to the finished mesh."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:
-    """Number, name and members of each tag. Names take the numbers after the largest given."""
+    """Return each tag's number, name and members. Named tags are numbered after the others."""
     if tags is None:
         return []
     if not isinstance(tags, Mapping):
@@ -38,7 +38,7 @@ def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, 
 
 
 def point_groups(draft: Draft, x: Array) -> tuple[PointGroup, ...]:
-    """The tagged vertices and the node sets, by their coordinates among the source's `x`."""
+    """Return the tagged vertices and the node sets as coordinates, taken from `x`."""
     groups = []
     for tag in (*draft.point_tags, *(PointTag(*nodes) for nodes in draft.node_sets)):
         vertices = np.unique(tag.vertices)
@@ -52,7 +52,7 @@ def point_groups(draft: Draft, x: Array) -> tuple[PointGroup, ...]:
 
 
 def sides_within(shells: Shells, vertices: Array, count: int) -> Array:
-    """The sides that have all their vertices among the given ones, out of `count`."""
+    """Return the sides whose vertices are all among `vertices`, out of `count` in the mesh."""
     marked = np.zeros(count, dtype=bool)
     marked[vertices] = True
     sides = shells.sides
@@ -70,7 +70,7 @@ def checked_cells(group: Group, count: int) -> Group:
 
 
 def tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Array]:
-    """The sides that each tag names."""
+    """Return the sides that each tag names."""
     result = []
     for number, name, faces in tags:
         if not faces.sizes.all() or ((faces.values < 0) | (faces.values >= count)).any():
@@ -91,11 +91,11 @@ def tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Ar
 def carried_arrays(
     arrays: Mapping[str, NamedArray], sources: Array, faces: Ragged, axes: tuple[int, ...]
 ) -> dict[str, NamedArray]:
-    """Each array on the mesh's own vertices and axes.
+    """Return each array on the mesh's own vertices and axes.
 
     Args:
-        arrays: As the source has them.
-        sources: The source's number for each vertex but the last, which are hubs of warped faces.
+        arrays: The arrays as the source has them.
+        sources: The source's number for each vertex, except for the hubs of warped faces.
         faces: The faces of the mesh.
         axes: The source's axes that the mesh lies along.
     """
@@ -110,7 +110,7 @@ def carried_arrays(
 
 
 def _with_hubs(values: Array, faces: Ragged) -> Array:
-    """A hub is the mean of its face's vertices, and takes the mean of their values."""
+    """Append a value for the hub of each warped face: the mean over the face's vertices."""
     count = len(values)
     hubs = faces.values[faces.offsets[1:] - 1] - count
     fans = np.flatnonzero(hubs >= 0)
@@ -121,7 +121,7 @@ def _with_hubs(values: Array, faces: Ragged) -> Array:
 
 
 def _shaped(values: Array, axes: tuple[int, ...]) -> Array:
-    """Scalars as (n,), vectors as (n, d) and tensors as (n, d, d); anything else stays (n, k)."""
+    """Reshape scalars to (n,), vectors to (n, d) and tensors to (n, d, d). Others stay (n, k)."""
     components = values.shape[1]
     if components == 1:
         return values[:, 0]

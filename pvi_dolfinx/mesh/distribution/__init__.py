@@ -1,1 +1,1 @@
-"""The two ways to a distributed mesh: partition a whole one, or wrap that of DOLFINx."""
+"""Making a distributed mesh, by partitioning a whole one or by wrapping a DOLFINx mesh."""

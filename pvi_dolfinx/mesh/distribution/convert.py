@@ -1,4 +1,4 @@
-"""A DOLFINx mesh seen as a polytopal one, where it lies: nothing is gathered."""
+"""Viewing a distributed DOLFINx mesh as a polytopal one, without gathering it."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _OPENING = 1e-6  # |Σ |σ| n| / |∂K| above which some outward normal has flip
 
 
 def from_dolfinx(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, tags: Tags | None = None) -> Mesh:
-    """Wrap a DOLFINx mesh, given a lasting communicator of its ranks. Collective."""
+    """Wrap a DOLFINx mesh. `comm` must have its ranks, and outlive the result. Collective."""
     topology = mesh.topology
     d = topology.dim
     if d == 0 or len(topology.entity_types[d]) > 1 or topology.cell_name() in ("prism", "pyramid"):
@@ -51,7 +51,7 @@ def from_dolfinx(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, tags: Tags | None = No
 
 
 def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Array]:
-    """The owned cells as polytopes, and the DOLFINx facet that each face is or is split from."""
+    """Return the owned cells as polytopes, and the DOLFINx facet that each face comes from."""
     topology = mesh.topology
     d = topology.dim
     topology.create_connectivity(d - 1, d)
@@ -94,13 +94,13 @@ def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Arra
 
 
 def _exterior(comm: MPI.Comm, index_map: dolfinx.common.IndexMap, uses: Array) -> Array:
-    """The facets with one cell. DOLFINx's own list takes the cuts of a 1D mesh for boundary."""
+    """Return a mask of the facets with one cell. In 1D, DOLFINx counts partition cuts too."""
     layout = Layout(comm, index_map.size_local, index_map.ghosts)
     return layout.combine(np.bincount(uses, minlength=layout.size)) == 1
 
 
 def _embedding(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh) -> Embedding:
-    """The axes along which the mesh lies. Collective."""
+    """Return the axes along which the mesh lies. Collective."""
     x = mesh.geometry.x
     d = mesh.topology.dim
     if mesh.geometry.dim == d:
@@ -117,7 +117,7 @@ def _embedding(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh) -> Embedding:
 
 
 def _cycles(quads: Array, keys: Array) -> Array:
-    """Quadrilaterals as cycles that start and turn alike on every rank."""
+    """Return quadrilaterals as cycles with the same start and direction on every rank."""
     cycles = quads[:, [0, 1, 3, 2]]
     start = keys[cycles].argmin(axis=1)
     cycles = np.take_along_axis(cycles, (start[:, None] + np.arange(4)) % 4, axis=1)

@@ -1,4 +1,4 @@
-"""The DOLFINx mesh that holds our cells, and the watch for changes to its coordinates."""
+"""The DOLFINx mesh that holds our cells, and a check that its coordinates do not change."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pvi_dolfinx.support.communicators import private
 from pvi_dolfinx.support.layout import number
 
 SIMPLICES = ("interval", "triangle", "tetrahedron")  # as Basix and DOLFINx name them
-_TAG = 30212  # of the messages by which an index map finds its neighbours
+_TAG = 30212  # the MPI tag of the messages by which an index map finds its neighbours
 _COLUMNS = 1021  # a prime, so that no grid repeats in step with it; its sums stay in the cache
 
 
@@ -69,9 +69,9 @@ def global_indices(index_map: dolfinx.common.IndexMap, local: Array) -> Array:
 
 
 class Watch:
-    """Tells whether this rank's coordinates of a DOLFINx mesh are still those that it first saw.
+    """Detects whether this rank's coordinates of a DOLFINx mesh have changed.
 
-    It keeps a digest and no copy, so that a look reads the coordinates once.
+    It keeps a digest and no copy, so that a check reads the coordinates once.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
@@ -82,7 +82,7 @@ class Watch:
         return self._digest() != self._first
 
     def _digest(self) -> bytes:
-        """Sums of the bits, which see a single change; and a sample, which sees a reflection."""
+        """Return sums of the bits, which reveal any one change, and a sample, for reflections."""
         x = self._mesh.geometry.x
         bits = x.reshape(-1).view(f"u{x.itemsize}")
         rows = len(bits) // _COLUMNS

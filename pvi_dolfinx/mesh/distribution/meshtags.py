@@ -21,9 +21,9 @@ class Tags:
     """The tags that come with a DOLFINx mesh.
 
     Attributes:
-        cells: Those of its cells.
-        facets: Those of its facets.
-        lower: Those of entities of lower dimensions, which become tagged points.
+        cells: The tags of its cells.
+        facets: The tags of its facets.
+        lower: The tags of entities of lower dimensions, which become tagged points.
         names: The names of tags, by dimension and number.
     """
 
@@ -35,7 +35,7 @@ class Tags:
     def put_on(
         self, polytopes: Polytopes, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, facets: Array, x: Array
     ) -> Polytopes:
-        """The polytopes of `mesh` with these tags. Collective.
+        """Return the polytopes of `mesh` with these tags. Collective.
 
         Args:
             polytopes: Its owned cells.
@@ -68,7 +68,7 @@ class Tags:
     def _marks(
         self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags | None
     ) -> Iterator[tuple[int, str, Array]]:
-        """Number, name and a mask of the entities of each tag, which any rank may have given."""
+        """Yield each tag's number, name and mask of entities, united over the ranks."""
         if tags is None:
             return
         index_map = mesh.topology.index_map(tags.dim)
@@ -101,7 +101,7 @@ def _check(key: str, tags: object, mesh: dolfinx.mesh.Mesh, dim: int) -> None:
 
 
 def _corners(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array, dim: int, marked: Array) -> Array:
-    """The vertices of the marked entities of all ranks, sorted by their coordinates. Collective."""
+    """Return the sorted coordinates of the vertices of all ranks' marked entities. Collective."""
     topology = mesh.topology
     topology.create_connectivity(topology.dim, dim)
     reference = np.array(basix.topology(mesh.basix_cell())[dim])

@@ -1,4 +1,4 @@
-"""From a whole mesh on rank 0 to a part on every rank."""
+"""Partitioning a whole mesh on rank 0 into a part for every rank."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from pvi_dolfinx.support.communicators import by_rank, private
 
 
 def scatter(comm: MPI.Comm, whole: Polytopes | None) -> Part:
-    """Partition the graph of cells, and send each rank its own, neighbours numbered closely."""
+    """Partition the cells, and send each rank its part with neighbours numbered closely."""
     comm = private(comm)
     if whole is None:
         return comm.recv(source=0)
@@ -77,5 +77,5 @@ def _restrict(groups: tuple[Group, ...], kept: Array) -> tuple[Group, ...]:
 
 
 def _among(members: Array, kept: Array) -> Array:
-    """Where the members stand in `kept`, as far as they do."""
+    """Return the positions in `kept` of the entries that are also in `members`."""
     return np.flatnonzero(np.isin(kept, members))

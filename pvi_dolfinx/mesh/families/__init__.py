@@ -44,7 +44,7 @@ FAMILIES = {
 def generate(
     name: str, n: int | Sequence[int], box: Array, seed: int = 0, grading: object = None
 ) -> Polytopes:
-    """A mesh with about n cells along each side of `box`, its lower and upper corner."""
+    """Return a mesh with about n cells along each side of `box`, a lower and upper corner."""
     if name not in FAMILIES:
         raise unknown("mesh family", name, FAMILIES)
     family = FAMILIES[name]

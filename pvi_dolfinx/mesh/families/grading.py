@@ -32,7 +32,7 @@ class Axis(NamedTuple):
         upper: Where it ends.
         cells: The number of cells along it.
         targets: The coordinates, ascending, at which the cells are narrowest.
-        ratio: The width of the widest cells over that of the narrowest, in the limit of many.
+        ratio: The widest cell's width divided by the narrowest's, in the limit of many cells.
     """
 
     lower: float
@@ -42,7 +42,7 @@ class Axis(NamedTuple):
     ratio: float = 1.0
 
     def stretch(self, unit: Array) -> Array:
-        """Map [0, 1] onto the side. The ends are exact, and some k / cells goes to each target."""
+        """Map [0, 1] onto the side, with exact ends and a grid line k / cells on each target."""
         if not self.targets:
             return np.where(unit == 1, self.upper, self.lower + unit * (self.upper - self.lower))
         targets = np.array(self.targets)
@@ -62,7 +62,7 @@ class Axis(NamedTuple):
         return np.select([unit == 0, unit == 1], [self.lower, self.upper], x)
 
     def _lines(self, shares: Array) -> Array:
-        """Distinct inner grid lines near the given places, all as fractions of the side."""
+        """Return distinct inner grid lines near the `shares`, both as fractions of the side."""
         if len(shares) >= self.cells:
             raise InputError(
                 f"grading: {self.cells} cells along a side leave no vertex for each point. "
@@ -74,7 +74,7 @@ class Axis(NamedTuple):
 
 
 def box_axes(box: Array, counts: Sequence[int], grading: object = None) -> list[Axis]:
-    """The sides of a box, graded as the user's table says."""
+    """Return the axes of a box, graded as the user's `grading` table says."""
     axes = [Axis(a, b, n) for (a, b), n in zip(box.T.tolist(), counts, strict=True)]
     if grading is None:
         return axes
@@ -111,7 +111,7 @@ def _numbers(value: object, key: str) -> list[float]:
 
 
 def _targets(towards: object, axes: list[Axis]) -> list[list[float]]:
-    """The coordinates on each axis, from a point, from names of sides, or from a table by axis."""
+    """Return the targets on each axis, given a point, names of sides, or a table by axis."""
     d = len(axes)
     targets: list[list[float]] = [[] for _ in axes]
     items = _listed(towards)

@@ -23,7 +23,7 @@ GRIDS = {
 
 
 def grid(comm: MPI.Comm, name: str, axes: Sequence[Axis]) -> Mesh:
-    """A grid of the box with these sides. Collective."""
+    """Return a distributed grid of the box that has these axes. Collective."""
     d = len(axes)
     counts = [axis.cells for axis in axes]
     simplicial = name == "triangular" or d == 1
@@ -55,7 +55,7 @@ def _to_first_rank(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> ob
 
 
 def _lines(axis: Axis) -> Array:
-    """The coordinates of the grid lines. Those of an even grid are symmetric to the last bit."""
+    """Return the coordinates of the grid lines, exactly symmetric if the grid is uniform."""
     n = axis.cells
     k = np.arange(n + 1)
     if axis.targets:

@@ -14,12 +14,12 @@ from pvi_dolfinx.mesh.formats.workers import gmsh_side, run
 from pvi_dolfinx.support.arrays import Array, Ragged, dot
 
 _LLOYD_STEPS = 3  # enough to even the cells out, and few enough to leave them irregular
-_MARGIN = 0.01  # of a grid cell, which keeps the first sites apart
-_ROUND_OFF = 1e-11  # of Qhull's and Gmsh's vertices in the unit box
+_MARGIN = 0.01  # This fraction of a grid cell keeps the first sites apart.
+_ROUND_OFF = 1e-11  # the error of Qhull's and Gmsh's vertices in the unit box
 
 
 def unstructured(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
-    """Gmsh's triangles or tetrahedra, made even in a box whose sides are as the counts."""
+    """Return Gmsh's triangles or tetrahedra, meshed evenly in a box proportional to the counts."""
     dim = len(counts)
     sides = np.array(counts) / max(counts)
     found = elements(run("Gmsh", gmsh_side.even_box, sides.tolist(), 1 / max(counts), int(seed)))
@@ -28,9 +28,9 @@ def unstructured(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
 
 
 def voronoi(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
-    """The Voronoi cells of one random point in each grid cell, evened by Lloyd's steps.
+    """Return the Voronoi cells of one random point per grid cell, after Lloyd's iteration.
 
-    They are made in a box whose sides are as the counts, so that the grid's cells are square.
+    They are made in a box proportional to the counts, so that the grid's cells are square.
     """
     n = max(counts)
     box = np.array(counts) / n
@@ -42,14 +42,14 @@ def voronoi(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
 
 
 def _snapped(x: Array) -> Array:
-    """Points within round-off of a side of the unit box, put exactly on it."""
+    """Move points that are within round-off of a side of the unit box exactly onto it."""
     return np.where(abs(x - np.rint(x)) < _ROUND_OFF, abs(np.rint(x)), x)
 
 
 def _diagram(sites: Array, box: Array, n: int) -> tuple[Array, Shells]:
-    """The cells clipped to the box, by the mirror images of the sites that are near its sides.
+    """Return the Voronoi cells of the sites, clipped to `box` and then scaled to the unit box.
 
-    They are returned in the unit box.
+    The clipping comes from adding the mirror images of the sites that are near the box's sides.
     """
     from scipy.spatial import KDTree, Voronoi
 
@@ -79,7 +79,7 @@ def _diagram(sites: Array, box: Array, n: int) -> tuple[Array, Shells]:
 
 
 def _cycles(vertices: Array, faces: Ragged, normals: Array) -> Ragged:
-    """The vertices of convex faces, in order round each."""
+    """Return convex faces with their vertices sorted in order round each face."""
     x = vertices[faces.values]
     x -= (faces.sum(x) / faces.sizes[:, None])[faces.rows]
     first = x[faces.offsets[:-1]]

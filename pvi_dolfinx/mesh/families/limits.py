@@ -16,13 +16,13 @@ _POLYHEDRON = (30_000, 300)
 
 
 def family_name(name: str, counts: Sequence[int]) -> str:
-    """A family as messages name it."""
+    """Return the phrase by which messages name a mesh of a family."""
     shown = counts[:1] if len(set(counts)) == 1 else counts
     return f"the mesh '{name}:{'x'.join(map(str, shown))}'"
 
 
 def check_size(cells: int, dim: int, what: str, *, simplicial: bool = False) -> None:
-    """Raise InputError if `what`, a mesh of so many cells, outgrows the indices or the memory."""
+    """Raise InputError if a mesh of so many cells exceeds 32-bit indices or the memory."""
     size, entries = _SIMPLEX if simplicial or dim == 1 else _POLYGON if dim == 2 else _POLYHEDRON
     if cells > (most := 2**31 // entries):
         raise InputError(
@@ -36,7 +36,7 @@ def check_size(cells: int, dim: int, what: str, *, simplicial: bool = False) -> 
 
 
 def _memory() -> int:
-    """The machine's memory in bytes, or the container's share of it."""
+    """Return the machine's memory in bytes, or the container's share of it."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(OSError, ValueError):
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))

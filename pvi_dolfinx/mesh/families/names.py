@@ -1,4 +1,4 @@
-"""The names "FAMILY:N" and "FAMILY:NxM"."""
+"""Parsing the names "FAMILY:N" and "FAMILY:NxM"."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pvi_dolfinx.mesh.families.grids import GRIDS
 
 
 def parse_family(source: object) -> tuple[str, tuple[int, ...]] | None:
-    """The family and its one count, or its count for each side; None for any other source."""
+    """Return a family's name and its counts of cells, or None if `source` is no family."""
     if not isinstance(source, str) or os.path.isfile(source):
         return None
     known = [*GRIDS, *FAMILIES]
@@ -30,7 +30,7 @@ def parse_family(source: object) -> tuple[str, tuple[int, ...]] | None:
 
 
 def doubled(source: object) -> str | None:
-    """The same family with twice as many cells along each side, or None for any other source.
+    """Return the family with twice the cells along each side, or None if `source` is no family.
 
     Example:
         >>> doubled("cartesian:80x40")

@@ -19,13 +19,13 @@ _REFINED_RADIUS = 0.3
 
 
 def lattice(counts: npt.ArrayLike) -> Array:
-    """The integer points below `counts`, with x running fastest."""
+    """Return the integer points below `counts`, with x running fastest."""
     shape = np.asarray(counts).tolist()
     return np.indices(shape[::-1]).reshape(len(shape), -1)[::-1].T
 
 
 def _boxes(origins: Array, sizes: Array, n: Array) -> Shells:
-    """Squares or cubes with their corners on `lattice(n + 1)`."""
+    """Return squares or cubes with their corners on `lattice(n + 1)`."""
     dim = origins.shape[1]
     strides = np.cumprod([1, *(n[:-1] + 1)])
     corners = (origins @ strides)[:, None] + sizes[:, None] * (CORNERS[: 2**dim, :dim] @ strides)
@@ -33,7 +33,7 @@ def _boxes(origins: Array, sizes: Array, n: Array) -> Shells:
 
 
 def kershaw(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
-    """A grid whose lines zigzag across 17 strips in x, most steeply near x = 0.6.
+    """Return a grid whose lines zigzag across 17 strips in x, most steeply near x = 0.6.
 
     The strips stay as the counts grow, so the cells keep their shear. All faces are flat.
     """
@@ -47,7 +47,7 @@ def kershaw(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
 
 
 def refined(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
-    """A grid whose cells are halved within 0.3 of the centre, which leaves hanging nodes."""
+    """Return a grid with its cells halved within 0.3 of the centre, leaving hanging nodes."""
     n = np.array(counts)
     origins = 2 * lattice(n)  # in half cells
     distances = np.linalg.norm((origins + 1 - n) * (n[0] / n), axis=1)
@@ -60,7 +60,7 @@ def refined(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
 
 
 def hexagonal(counts: tuple[int, ...], seed: int) -> tuple[Array, Shells]:
-    """Nearly regular hexagons, halved along the boundary; in 3D, layers of prisms on them."""
+    """Return nearly regular hexagons, halved at the boundary, or in 3D layers of their prisms."""
     n = counts[0]
     rows = round(2 * counts[1] / np.sqrt(3))
     width = 2 * n + 1

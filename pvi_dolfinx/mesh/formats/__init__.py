@@ -1,4 +1,4 @@
-"""Mesh files of every known format, as checked meshes."""
+"""Reading a mesh file, in the format that its extension names, into a checked mesh."""
 
 from __future__ import annotations
 
@@ -59,12 +59,12 @@ READERS: dict[str, Callable[[Path], Draft]] = {
 
 
 def from_gmsh(model: GmshModel, cracks: Cracks = False) -> Polytopes:
-    """The mesh of a live `gmsh.model`, which is left as it is."""
+    """Return the mesh of a live `gmsh.model`, which is left as it is."""
     return assemble(live_model(model), cracks=cracks)
 
 
 def read(path: Path, cracks: Cracks = False, facets: Path | None = None) -> Polytopes:
-    """The mesh in a file, perhaps with face tags from the XDMF file `facets`.
+    """Return the mesh in a file, with face tags from the XDMF file `facets` if one is given.
 
     Every error is an InputError that starts with the path.
     """

@@ -21,7 +21,7 @@ from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 SEVERAL_TIMES = "is given at several times, and the first is used."
-_FEW = 8  # An array with at most so many distinct values, or √count of them, may well hold tags.
+_FEW = 8  # An array with at most this many distinct values, or √count of them, may well hold tags.
 _SOLIDS = SOLIDS | {10: prism(5), 12: prism(6)}
 _TAG_ARRAY = re.compile(
     "physical|^mat|material|tag|region|domain|marker|attribute|entity|zone|ref$"
@@ -121,7 +121,7 @@ class Elements:
         )
 
     def in_segments(self) -> Elements:
-        """Each polyline as its segments, which keep its tags and data."""
+        """Split each polyline into segments, which keep its tags and data."""
         counts = np.where(self.dims == 1, np.maximum(self.corners.sizes - 1, 1), 1)
         if (counts == 1).all():
             return self
@@ -139,7 +139,7 @@ class Elements:
         )
 
     def tags(self, dim: int) -> list[Group]:
-        """The groups that have elements of this dimension, with these alone and with names."""
+        """Return the named groups, restricted to their elements of this dimension."""
         return [
             Group(number, name or self.names.get((dim, number), ""), own)
             for number, name, members in self.groups
@@ -147,11 +147,11 @@ class Elements:
         ]
 
     def face_tags(self, dim: int) -> list[FaceTag]:
-        """The tagged faces of a mesh whose cells have this dimension."""
+        """Return the tagged faces of a mesh whose cells have this dimension."""
         return [FaceTag(g.number, g.name, self.corners.take(g.members)) for g in self.tags(dim - 1)]
 
     def draft(self) -> Draft:
-        """The cells, with the elements of lower dimensions as their tags."""
+        """Return the draft of the cells, in which elements of lower dimensions become tags."""
         dim = int(self.dims.max(initial=0))
         if dim == 0:
             raise _no_cells(self.skipped)
@@ -226,7 +226,7 @@ def refusing_damage(format_name: str) -> Iterator[None]:
 
 
 def named_array(values: Array, location: Location, count: int, note: str = "") -> NamedArray:
-    """An array with a row for each of `count` elements or vertices, if it has so many."""
+    """Return an array with `count` rows, or one marked unreadable if the size does not fit."""
     if not count or values.size % count or not values.size:
         what = "elements" if location == "cell" else "vertices"
         return NamedArray(None, location, f"it has {values.size} values for {count} {what}.")
@@ -236,7 +236,7 @@ def named_array(values: Array, location: Location, count: int, note: str = "") -
 def united(
     on_cells: Mapping[str, NamedArray], on_vertices: Mapping[str, NamedArray]
 ) -> dict[str, NamedArray]:
-    """The arrays of both kinds. One on vertices that shares a name is called `vertex:NAME`."""
+    """Merge cell and vertex arrays. If two share a name, the latter becomes `vertex:NAME`."""
     renamed = {f"vertex:{k}" if k in on_cells else k: array for k, array in on_vertices.items()}
     return {**on_cells, **renamed}
 
@@ -253,7 +253,7 @@ def groups_by_value(values: Array, members: Array | None = None) -> list[Group]:
 def groups_in(
     arrays: Mapping[str, Array], count: int, *, sure: bool = False, filler: int | None = None
 ) -> list[Group]:
-    """The groups in the one array of whole numbers that looks most like tags.
+    """Return the groups in the one array of whole numbers that looks most like tags.
 
     That is the first with a telling name, else the first with few distinct values; integers come
     before floats. Where tags overlap, the array goes on in others, named with `_2`, `_3` and so on.

@@ -22,7 +22,7 @@ _FACETS = {1: "polyvertex", 2: "polyline|edge", 3: "tri|quad|mixed"}
 
 
 def with_facets(draft: Draft, path: Path) -> Draft:
-    """The mesh with the face tags of the file, in place of its own."""
+    """Return the mesh with the face tags of the file, in place of its own."""
     dim = draft.shells.dim
     with naming(f"facet_tags: {path}"):
         if path.suffix.lower() not in _SUFFIXES:
@@ -43,7 +43,7 @@ def with_facets(draft: Draft, path: Path) -> Draft:
 
 
 def with_facets_beside(draft: Draft, path: Path) -> Draft:
-    """The mesh with the face tags of the one file beside `path` that holds its facets alone."""
+    """Return the mesh with the face tags of a neighbouring file of facets, if just one fits."""
     found = {}
     for other in _facet_files(path, draft):
         with suppress(InputError):  # Then it belongs to another mesh.
@@ -58,7 +58,7 @@ def with_facets_beside(draft: Draft, path: Path) -> Draft:
 
 
 def _facet_files(path: Path, draft: Draft) -> list[Path]:
-    """The files beside `path` that have as many points as the mesh, and one grid of facets."""
+    """Return the files beside `path` with as many points as the mesh, and one grid of facets."""
     files = []
     with suppress(OSError):
         files = [f for f in sorted(path.parent.iterdir()) if f.suffix.lower() in _SUFFIXES]
@@ -66,7 +66,7 @@ def _facet_files(path: Path, draft: Draft) -> list[Path]:
     facets = rf"<topology[^>]*type=.({_FACETS[draft.shells.dim]})"
     likely = []
     for file in files:
-        with suppress(InputError), files_read():  # A glance makes no file an input.
+        with suppress(InputError), files_read():  # Merely looking does not make it an input.
             text = "" if file == path else decode(read_bytes(file, _GLANCE)).lower()
             if text.count("<topology") == 1 and re.search(points, text) and re.search(facets, text):
                 likely.append(file)
@@ -74,7 +74,7 @@ def _facet_files(path: Path, draft: Draft) -> list[Path]:
 
 
 def _numbers_in(vertices: Array, points: Array, used: Array) -> Array:
-    """For each of the `used` points, the vertex that lies there."""
+    """Return the number of the vertex that lies at each of the `used` points."""
     from scipy.spatial import KDTree
 
     if used.min() < 0 or used.max() >= len(points):

@@ -30,7 +30,7 @@ from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Ragged
 from pvi_dolfinx.support.text import decode, read_bytes
 
-_SECTIONS = (  # Those that Gmsh is given, in the order in which it needs them.
+_SECTIONS = (  # The sections that Gmsh is given, in the order in which it needs them.
     *("MeshFormat", "Entities", "PartitionedEntities"),
     *("Nodes", "ParametricNodes", "Elements"),
 )
@@ -41,7 +41,7 @@ _BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+\s+1\s")
 
 
 def live_model(model: GmshModel) -> Draft:
-    """The mesh of a live `gmsh.model`, which is left as it is."""
+    """Return the mesh of a live `gmsh.model`, which is left as it is."""
     try:
         content = gmsh_side.extract(model)
     except Exception as error:  # Gmsh raises nothing more specific.
@@ -52,7 +52,7 @@ def live_model(model: GmshModel) -> Draft:
 
 
 def read_geo(path: Path) -> Draft:
-    """The mesh that Gmsh would save from a script."""
+    """Return the mesh that Gmsh would save from a script."""
     raw = read_bytes(path)
     # `Exit` would end the process that we read the mesh from, and `Abort` ends only the script.
     script = re.sub(r"\bExit\s*;", "Abort;", plain(decode(raw))).encode() + b"\n"
@@ -70,7 +70,7 @@ def read_geo(path: Path) -> Draft:
 
 
 def read_msh(path: Path) -> Draft:
-    """Gmsh gets a tidy copy with the mesh's sections alone, which it cannot take for a script."""
+    """Read a .msh file. Gmsh gets a tidy copy of the mesh's sections, so it runs no script."""
     raw = read_bytes(path)
     binary = bool(_BINARY.search(raw))
     found = _sections(raw if binary else plain(decode(raw)).encode())
@@ -102,7 +102,7 @@ def read_msh(path: Path) -> Draft:
 
 
 def _with_tag_zero(blocks: list[Any], names: Mapping[tuple[int, int], str]) -> list[Any]:
-    """Physical group 0 of format 2 is a tag if it has a name, or stands beside other tags.
+    """Keep physical group 0 of format 2 as a tag only if it has a name or other tags exist.
 
     Gmsh itself writes it for all elements or for none.
     """
@@ -115,7 +115,7 @@ def _with_tag_zero(blocks: list[Any], names: Mapping[tuple[int, int], str]) -> l
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
-    """The bodies of the sections, by their names in lower case."""
+    """Return the bodies of the sections, by their names in lower case."""
     found: dict[str, list[bytes]] = {}
     at = 0
     while heading := _HEADING.search(data, at):
@@ -158,7 +158,7 @@ def _check_count(name: str, body: bytes, header: bytes) -> None:
 
 
 def elements(content: dict[str, Any], data: _Data | None = None) -> Elements:
-    """What `gmsh_side.extract` found, in the order of the elements' numbers."""
+    """Return the elements that `gmsh_side.extract` found, in the order of their numbers."""
     if not content["blocks"] or not len(content["nodes"]):
         raise InputError("the mesh has no cells. Mesh the geometry before saving it.")
     dims, tags, tables, curved, physical = zip(*content["blocks"], strict=True)

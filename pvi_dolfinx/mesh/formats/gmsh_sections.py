@@ -21,7 +21,7 @@ _AFFINE = 16  # the entries of a map in homogeneous coordinates
 
 
 class Format(NamedTuple):
-    """What $MeshFormat says: the version, and for a binary file its byte order and size_t."""
+    """The contents of $MeshFormat: the version, and a binary file's byte order and size_t."""
 
     version: float
     binary: bool
@@ -36,7 +36,7 @@ class Format(NamedTuple):
 
 
 def physical_names(bodies: list[bytes]) -> dict[tuple[int, int], str]:
-    """The names of the physical groups, by dimension and number."""
+    """Return the names of the physical groups, by dimension and number."""
     lines = (line for body in bodies for line in _NAME.findall(decode(body)))
     return {(int(dim), int(number)): name for dim, number, name in lines}
 
@@ -51,7 +51,7 @@ class _Values:
         self._text = Stream("" if order else uncommented(body.decode("latin-1")), what)
 
     def take(self, count: int, kind: str) -> Array:
-        """So many numbers, which in binary have the numpy type `kind`."""
+        """Read `count` numbers, which in a binary file have the numpy type `kind`."""
         if count < 0:
             raise truncated(self._what)
         if self._order is None:
@@ -69,7 +69,7 @@ class _Values:
 
 
 def periodic(bodies: list[bytes], form: Format) -> list[tuple[int, Array, Array | None]]:
-    """For each link its dimension, the pairs (image, source) of nodes, and any stated matrix.
+    """Return each link's dimension, its pairs (image, source) of nodes, and any stated matrix.
 
     Format 4.1 counts the entries of the map. Before it, a map is announced by the word `Affine`,
     or in binary by a count of −1; and format 2 has this section as text in a binary file too.
@@ -100,8 +100,8 @@ class View:
     Attributes:
         step: The first time step, which alone is kept.
         tables: Rows of a node's or an element's number and its values.
-        note: What to warn of.
-        fault: Why it cannot be read.
+        note: A warning to give when the view is used.
+        fault: The reason why the view cannot be read, if it cannot.
     """
 
     step: float
@@ -110,7 +110,7 @@ class View:
     fault: str = ""
 
     def on(self, known: Array, location: Location) -> NamedArray:
-        """The values for the `known` numbers, which ascend; NaN for those that it lacks."""
+        """Return the values at the sorted numbers `known`, with NaN where the view has none."""
         if self.fault or len({table.shape[1] for table in self.tables}) != 1:
             return NamedArray(None, location, self.fault or "its sections differ in components.")
         table = np.concatenate(self.tables)
@@ -121,7 +121,7 @@ class View:
 
 
 def data(bodies: list[bytes], form: Format) -> dict[str, View]:
-    """The views in sections of one kind, by name."""
+    """Return the views in sections of one kind, by name."""
     views: dict[str, View] = {}
     for body in bodies:
         quoted = re.search(rb'"(.*)"', body)
@@ -140,7 +140,7 @@ def data(bodies: list[bytes], form: Format) -> dict[str, View]:
 
 
 def _data_section(body: bytes, form: Format) -> tuple[int, Array]:
-    """The time step and the rows, which follow three counted lists: strings, reals, integers."""
+    """Return a section's time step and rows, which follow lists of strings, reals and integers."""
     at = 0
 
     def line() -> str:

@@ -22,7 +22,7 @@ _TYPED = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2
 
 
 def plain(text: str) -> str:
-    """The text with ASCII minus signs and blanks."""
+    """Return the text with typographic minus signs and blanks replaced by ASCII ones."""
     return text if text.isascii() else text.translate(_TYPED)
 
 
@@ -31,7 +31,7 @@ def uncommented(text: str) -> str:
 
 
 def load(path: Path) -> str:
-    """The file in lower case and without comments."""
+    """Return the text of a file in lower case and without comments."""
     return uncommented(plain(read_text(path))).lower()
 
 
@@ -57,7 +57,7 @@ def included(path: Path, read: Callable[[Path], str], pattern: str, *parents: Pa
 
 
 def numbers(text: str) -> Array:
-    """All the numbers in a text that holds nothing else."""
+    """Return all the numbers in a text that holds nothing else."""
     parts = [np.empty(0)]
     start = 0
     while start < len(text):
@@ -72,7 +72,7 @@ def numbers(text: str) -> Array:
 
 
 def with_e_exponents(numeric: str) -> str:
-    """Fortran's 1.5D-3 as 1.5e-3."""
+    """Rewrite Fortran's exponents, such as 1.5D-3, as 1.5e-3."""
     return numeric.replace("d", "e").replace("D", "e")
 
 
@@ -90,7 +90,7 @@ def _not_numbers(text: str) -> InputError:
 
 
 def lines_of_numbers(text: str) -> Ragged:
-    """A row for each line that is not blank."""
+    """Return a row of numbers for each line that is not blank."""
     sizes = [size for line in text.split("\n") if (size := len(line.split()))]
     return Ragged.from_sizes(sizes, numbers(text))
 
@@ -103,13 +103,13 @@ def truncated(what: str) -> InputError:
 
 
 def spans(values: Array, starts: Array, sizes: Array) -> Ragged:
-    """The rows `values[start:start + size]`."""
+    """Return the rows `values[start:start + size]`."""
     limits = np.column_stack([starts, starts + sizes]).ravel()
     return Ragged(limits, values).take(2 * np.arange(len(starts)))
 
 
 def positions(known: Array, wanted: Array) -> Array:
-    """Where each wanted number stands among the `known`, which ascend; −1 if it is not there."""
+    """Return the index of each wanted number in the sorted `known`, or −1 if it is absent."""
     if not len(known):
         return np.full(wanted.shape, -1)
     places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
@@ -124,7 +124,7 @@ class Stream:
         self.what = what
 
     def take(self, count: int, width: int = 1) -> Array:
-        """A table of reals."""
+        """Read a table of real numbers."""
         if count * width > len(self.values):
             raise truncated(self.what)
         table, self.values = np.split(self.values, [count * width])
@@ -137,17 +137,17 @@ class Stream:
         return count
 
     def rest(self) -> Array:
-        """All that is left, as integers."""
+        """Read all the remaining numbers, as integers."""
         return indices(self.take(len(self.values)).ravel(), f"the {self.what}")
 
     def table(self, width: int) -> Array:
-        """A count and so many rows of reals, which must be all that is left."""
+        """Read a count and that many rows of reals, which must end the stream."""
         table = self.take(self.count(), width)
         self.expect_end(len(self.values))
         return table
 
     def rows(self) -> Ragged:
-        """A count and so many rows `n v1 … vn`, which must be all that is left."""
+        """Read a count and that many rows `n v1 … vn`, which must end the stream."""
         count = self.count()
         values = self.rest()
         view = values.data
@@ -180,7 +180,7 @@ class Sections:
         }
 
     def find(self, *keywords: str) -> Stream | None:
-        """The section that has one of the keywords."""
+        """Return the first section that has one of the keywords, or None if there is none."""
         found = next((k for k in keywords if k in self.bodies), None)
         return None if found is None else Stream(self.bodies[found], f"'{found}' rows")
 
@@ -193,5 +193,5 @@ class Sections:
 
 
 def shifted(rows: Ragged, base: int = 1) -> Ragged:
-    """Numbers that start from `base`, counted from 0."""
+    """Return the rows with their numbers counted from 0 instead of from `base`."""
     return Ragged(rows.offsets, rows.values - base)

@@ -40,7 +40,7 @@ TOPOLOGIES = {  # Name: number in a mixed topology, dimension, corners (0: as ma
     "hexahedron": (9, 3, 8),
 }
 _SHORT = {"edge": "polyline", "tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron"}
-_HIGHER = {  # Number in a mixed topology: that of the straight cell, and the nodes.
+_HIGHER = {  # For each curved type: the number of its straight type, and its count of nodes.
     **{34: (2, 3), 35: (5, 9), 36: (4, 6), 37: (5, 8), 38: (6, 10), 39: (7, 13)},
     **{40: (8, 15), 41: (8, 18), 48: (9, 20), 49: (9, 24), 50: (9, 27)},
 }
@@ -54,7 +54,7 @@ def read_xdmf(path: Path) -> Draft:
 
 
 def xdmf_elements(path: Path, *, only_tags: bool = False) -> Elements:
-    """The first mesh in a file, with its tags and arrays. With `only_tags`, any array is tags."""
+    """Return a file's first mesh with its tags and arrays. With `only_tags`, any array is tags."""
     root = _parse(path)
     geometry, grids = _grids(root)
     items = [_item(e) for grid in grids for e in (*grid.findall("topology")[:1], *_scalars(grid))]
@@ -83,7 +83,7 @@ def xdmf_elements(path: Path, *, only_tags: bool = False) -> Elements:
 def _elements(
     vertices: Array, grid: Element, data: dict[Element, Array], *, only_tags: bool
 ) -> Elements:
-    """One grid, whose arrays may be any fields unless it holds `only_tags`."""
+    """Return the elements of one grid. Unless `only_tags`, its arrays need not be tags."""
     topology = grid.findall("topology")[0]
     dims, corners, curved = _topology(topology, data[_item(topology)])
     scalars = _scalars(grid)
@@ -102,7 +102,7 @@ def _elements(
 def _arrays(
     root: Element, mesh: Elements, data: dict[Element, Array], folder: Path
 ) -> dict[str, NamedArray]:
-    """The attributes of the first mesh's grid, and of the grids that take their cells from it."""
+    """Return the attributes of the first mesh's grid, and of the grids that share its cells."""
     grids = list(root.iter("grid"))
     meshes = [grid for grid in grids if _is_mesh(grid)]
     own = set(grids[grids.index(meshes[0]) : grids.index(meshes[1]) if meshes[1:] else None])
@@ -142,7 +142,7 @@ def _is_mesh(grid: Element) -> bool:
 
 
 def _together(parts: list[Elements]) -> Elements:
-    """The elements of all the grids, one after another; groups of one number are united."""
+    """Concatenate the elements of all the grids, and unite the groups that share a number."""
     starts = np.cumsum([0, *(len(part.dims) for part in parts)])
     found = [(g, start) for part, start in zip(parts, starts, strict=False) for g in part.groups]
     return replace(
@@ -158,7 +158,7 @@ def _together(parts: list[Elements]) -> Elements:
 
 
 def _parse(path: Path) -> Element:
-    """The document, with the names of its elements and attributes in lower case."""
+    """Return the XML document, with the names of its elements and attributes in lower case."""
     try:
         root = fromstring(re.sub(r"<\?xml.*?\?>", "", plain(read_text(path)), flags=re.IGNORECASE))
     except ParseError as error:
@@ -170,7 +170,7 @@ def _parse(path: Path) -> Element:
 
 
 def _grids(root: Element) -> tuple[Element, list[Element]]:
-    """The first mesh's geometry; its grid, then the grids that tag its cells and faces."""
+    """Return the first mesh's geometry, and its grid followed by the grids of its tags."""
     grids = [grid for grid in root.iter("grid") if grid.find("topology/dataitem") is not None]
     meshes = [grid for grid in grids if _is_mesh(grid)]
     if not meshes:
@@ -200,7 +200,7 @@ def _item(parent: Element) -> Element:
 
 
 def _load(items: list[Element], folder: Path) -> list[Array]:
-    """The arrays, from the XML itself or from the HDF5 or binary files that it names."""
+    """Return the items' arrays, from the XML itself or from the HDF5 or binary files it names."""
     arrays: dict[Element, Array] = {}
     places = {}
     for item in items:
@@ -238,7 +238,7 @@ def _load(items: list[Element], folder: Path) -> list[Array]:
 
 
 def _table(array: Array, width: int, what: str) -> Array:
-    """The array's own rows if it has several columns, else rows of the given width."""
+    """Return the array's own rows if it has several columns, else rows of the given width."""
     if array.ndim == 2 and array.shape[1] > 1:
         return array
     if width < 1 or array.size % width:
@@ -247,7 +247,7 @@ def _table(array: Array, width: int, what: str) -> Array:
 
 
 def _topology(topology: Element, array: Array) -> tuple[Array, Ragged, bool]:
-    """The dimension and the corners of each element, and whether there are further nodes."""
+    """Return each element's dimension and corners, and whether there are higher-order nodes."""
     values = indices(array, "the cells").astype(np.int64)
     given = topology.get("topologytype", topology.get("type", "")).lower()
     if given == "mixed":

@@ -1,5 +1,5 @@
-"""Meshes that are refined from a given one, and coarsened by refining that one anew.
+"""Refining a given mesh, and coarsening by refining that mesh again from the start.
 
-The first rank keeps the tree of cells in an order that no partition has a say in. Each new mesh is
-shared out afresh, so the ranks stay balanced, and a checkpoint can describe it to any number.
+The first rank keeps the tree of cells in an order independent of the partition. Each new mesh is
+partitioned afresh, so the ranks stay balanced, and a checkpoint suits any number of ranks.
 """

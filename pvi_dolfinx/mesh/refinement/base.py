@@ -1,4 +1,4 @@
-"""The base mesh, whole and in an order of its own, and the tags that refined meshes inherit."""
+"""Gathering the base mesh in a canonical order, and passing its tags on to refined meshes."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from pvi_dolfinx.mesh.vertex_values import VertexValues
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
 
-_ON_CURVE = 1e-9  # by which the way along an edge through a vertex may be longer than the edge
+_ON_CURVE = 1e-9  # A vertex is on an edge if the detour through it is at most this fraction longer.
 
 
 def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
-    """The whole mesh in the order of coordinates, and the numbers in it of each part's cells."""
+    """Return the whole mesh, sorted by coordinates, and the numbers of each part's cells in it."""
     meshes = [part.polytopes for part in parts]
     x = np.concatenate([mesh.vertices for mesh in meshes])
     keys = np.concatenate([part.vertex_keys for part in parts])
@@ -77,7 +77,7 @@ def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
 
 
 def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
-    """A refined mesh with the tags and arrays of the base, in whose cells `roots` its own lie."""
+    """Return a refined mesh with the base's tags and arrays. Cell k lies in cell `roots[k]`."""
 
     def within(members: Array, ancestors: Array) -> Array:
         return np.flatnonzero(np.isin(ancestors, members))
@@ -114,7 +114,7 @@ def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
 
 
 def _in_base(mesh: Polytopes, roots: Array, base: Polytopes) -> tuple[Points, Array]:
-    """The vertices as points of the base, each on its own side of a crack, and their numbers."""
+    """Locate the vertices in the base, each on its side of any crack. Return their numbers too."""
     corners = mesh.cell_vertices()
     vertices = np.unique(corners.values)
     homes = roots[corners.rows[first_uses(corners.values)[vertices]]]
@@ -125,10 +125,10 @@ def _in_base(mesh: Polytopes, roots: Array, base: Polytopes) -> tuple[Points, Ar
 
 
 def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
-    """A tagged curve with the new vertices on it.
+    """Return a tagged curve with the new vertices that lie on it added.
 
-    It runs along the edges between its vertices, but for those that cut a corner: such an edge is
-    the longest of a triangle of them.
+    The curve runs along the edges between its vertices, except for edges that cut a corner. Such an
+    edge is the longest in a triangle of these edges.
     """
     from scipy.spatial import KDTree
 
@@ -156,7 +156,7 @@ def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
 
 
 def _least(faces: Ragged, dim: int) -> Array:
-    """What tells a face from all others: its vertex of least number, and that one's neighbours."""
+    """Return a unique key for each face: its lowest vertex, and that vertex's two neighbours."""
     least = np.lexsort((faces.values, faces.rows))[faces.offsets[:-1]]
     before = np.where(least == faces.offsets[:-1], faces.offsets[1:], least) - 1
     neighbours = np.sort(np.column_stack([faces.values[before], faces.successors()[least]]), axis=1)

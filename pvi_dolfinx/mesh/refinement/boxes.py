@@ -28,11 +28,11 @@ _FULL = 1 - 1e-9  # the share of its bounding box that a box or a rectangle fill
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Boxes(Cells):
-    """Cells and faces are known by their lower and upper corners, of shape (n, 2, 3).
+    """Boxes and their faces, each stored by its lower and upper corner, with shape (n, 2, 3).
 
     Attributes:
         spans: The corners of each cell.
-        rectangles: Those of each face.
+        rectangles: The corners of each face.
         sides: The two cells of each face.
         origins: The face of the base that it is part of, or NONE.
         depths: How often each cell's ancestors were cut.
@@ -46,7 +46,7 @@ class Boxes(Cells):
 
     @classmethod
     def suits(cls, base: Polytopes) -> bool:
-        """Whether all cells are such boxes, with no crack: vertices are known by their places."""
+        """Return True if all cells are boxes along the axes, and no two vertices coincide."""
         boxes, ranks = cls.of(base), grid_lines(base.vertices)[1]
         widths = np.sort(np.diff(boxes.rectangles, axis=1)[:, 0], axis=1)
         return bool(
@@ -127,7 +127,7 @@ class Boxes(Cells):
 
 
 def _cut(spans: Array, chosen: Array, axis: int, planes: Array) -> tuple[Array, Array]:
-    """The boxes, with each chosen one as two that meet at its plane; and which each is from."""
+    """Cut each chosen box in two at its plane. Return the boxes and the parent of each."""
     wholes, firsts = offspring(1 + chosen)
     result = spans[wholes]
     result[firsts[chosen], 1, axis] = result[firsts[chosen] + 1, 0, axis] = planes[chosen]
@@ -135,9 +135,9 @@ def _cut(spans: Array, chosen: Array, axis: int, planes: Array) -> tuple[Array, 
 
 
 def _along_lines(ranks: Array, corners: Ragged, axes: Array) -> Ragged:
-    """The vertices on each edge, from its corner up to the next but without that.
+    """Return the vertices along each edge, from its first corner up to but excluding the next.
 
-    Sorted with the edge's axis last, they follow one another.
+    An edge's vertices are consecutive when all vertices are sorted with the edge's axis last.
     """
     orders = np.array([np.lexsort(np.roll(ranks, -axis, axis=1).T) for axis in range(3)])
     places = np.argsort(orders, axis=1)

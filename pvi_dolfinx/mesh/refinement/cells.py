@@ -1,4 +1,4 @@
-"""What all ways of cutting cells have in common. Nothing here communicates."""
+"""The interface and the helpers that all kinds of refinement share. Nothing communicates."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ from pvi_dolfinx.support.arrays import Array, Ragged, length
 
 Maps = Sequence[tuple[Array, Array]]  # periodic maps x ↦ matrix · x + shift
 NONE = -1  # for the cell beyond the boundary, and the origin of a face inside a cell of the base
-_MATCH = 1e-2  # of its own size, by which a face or an edge may miss its periodic twin
+_MATCH = 1e-2  # A face or an edge may miss its periodic twin by this fraction of its size.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cells(ABC):
-    """A whole mesh in the form in which its kind of cell is cut. All its fields are arrays.
+    """A whole mesh, stored in a form that suits cutting its kind of cell. All fields are arrays.
 
     Attributes:
         centres: The points x_K.
-        measures: |K|.
+        measures: The measures |K|.
     """
 
     centres: Array
@@ -32,23 +32,23 @@ class Cells(ABC):
     @classmethod
     @abstractmethod
     def of(cls, base: Polytopes) -> Self:
-        """The cells of the base mesh, in its order."""
+        """Return the cells of the base mesh, in its order."""
 
     @abstractmethod
     def split(self, marked: Array, maps: Maps) -> tuple[Self, Array]:
-        """Cut the marked cells, and the others that must be. Returns the parent of each new one."""
+        """Cut the marked cells and any others needed. Return the new cells and their parents."""
 
     @abstractmethod
     def polytopes(self, base: Polytopes) -> Polytopes:
-        """The mesh without tags. Its `origins` are faces of the base, or NONE."""
+        """Return the mesh without tags. Its `origins` are faces of the base, or NONE."""
 
     @abstractmethod
     def reaches(self) -> Array:
-        """How far each cell reaches from its centre."""
+        """Return the greatest distance from each cell's centre to its vertices."""
 
 
 def twins(x: Array, sizes: Array, maps: Maps) -> Array:
-    """The pairs of points that the maps take into each other, both ways round, of shape (2, n)."""
+    """Return the pairs of points that the maps identify, in both directions, with shape (2, n)."""
     from scipy.spatial import KDTree
 
     pairs = [np.zeros((2, 0), dtype=np.int64)]
@@ -60,7 +60,7 @@ def twins(x: Array, sizes: Array, maps: Maps) -> Array:
 
 
 def spread(marked: Array, links: Array) -> Array:
-    """The marks, passed on from `links[0]` to `links[1]` for as far as that leads."""
+    """Return the marks after passing them from `links[0]` to `links[1]` until none is added."""
     marked = marked.copy()
     sources, targets = links
     while len(reached := targets[marked[sources] & ~marked[targets]]):
@@ -69,7 +69,7 @@ def spread(marked: Array, links: Array) -> Array:
 
 
 def balanced(marked: Array, depths: Array, sides: Array, spans: Array, maps: Maps) -> Array:
-    """More marks, so that neighbours differ by one cut at most, and periodic twins by none.
+    """Add marks, so that neighbours differ by at most one cut, and periodic twins by none.
 
     Args:
         marked: The cells to cut.
@@ -87,7 +87,7 @@ def balanced(marked: Array, depths: Array, sides: Array, spans: Array, maps: Map
 
 
 def sides_of(mesh: Polytopes) -> Array:
-    """For each face, the cell that its normal points out of, and the one that it points into."""
+    """Return for each face the cell that its normal points out of, and the one it points into."""
     faces = mesh.cells.values
     inward = (mesh.cones.normals * mesh.face_geometry.normals[faces]).sum(axis=1) < 0
     sides = np.full((len(mesh.faces), 2), NONE)
@@ -96,19 +96,19 @@ def sides_of(mesh: Polytopes) -> Array:
 
 
 def faces_of(sides: Array) -> Ragged:
-    """The faces of each cell, from the cells of each face."""
+    """Return the faces of each cell, from the cells of each face."""
     cells = sides.ravel()
     order = np.argsort(cells, kind="stable")[np.count_nonzero(cells == NONE) :]
     return Ragged.from_sizes(np.bincount(cells[order]), order // 2)
 
 
 def offspring(counts: Array) -> tuple[Array, Array]:
-    """Children stand in their parent's place: each one's parent, and each parent's first child."""
+    """Return each child's parent and each parent's first child, given the counts of children."""
     return np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
 
 
 def numbered(rows: Array) -> tuple[Array, Array]:
-    """One of each distinct row of a table of integers, in order, and which of them each row is."""
+    """Return the index of each distinct row of integers, in sorted order, and each row's rank."""
     keys = rows[:, 0].astype(np.int64)
     for k, column in enumerate(rows.T[1:]):
         if k:  # so that the keys stay within 64 bits
@@ -118,12 +118,12 @@ def numbered(rows: Array) -> tuple[Array, Array]:
 
 
 def resolution(x: Array) -> float:
-    """The distance below which two of a mesh's points are one, by what files and floats keep."""
+    """Return the distance below which two points count as one, given the precision of files."""
     return 1e-11 * float(np.ptp(x, axis=0).max()) + 16 * float(np.spacing(abs(x).max()))
 
 
 def grid_lines(x: Array) -> tuple[Array, Array]:
-    """Coordinates with round-off evened out, and the rank of each among those on its axis."""
+    """Return the coordinates with round-off evened out, and each one's rank along its axis."""
     even, ranks = np.empty_like(x), np.empty(x.shape, dtype=np.int64)
     tolerance = resolution(x)
     for axis, values in enumerate(x.T):

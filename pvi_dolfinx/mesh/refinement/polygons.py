@@ -23,8 +23,8 @@ from pvi_dolfinx.mesh.refinement.cells import (
 )
 from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
-_STRAIGHT = 1e-6  # the sine of an angle that is no corner
-_MIDDLE = 1e-3  # of a side: a vertex this near its middle is taken for it
+_STRAIGHT = 1e-6  # A vertex is no corner if the sine of its angle is below this.
+_MIDDLE = 1e-3  # A vertex within this fraction of a side from its middle serves as the middle.
 
 
 class _Outlines(NamedTuple):
@@ -98,7 +98,7 @@ class Polygons(Cells):
         return Polytopes(self.vertices, faces, faces_of(self.sides), self.centres, self.origins)
 
     def _with_middles(self, marked: Array, hand: int) -> Self:
-        """A vertex in the middle of each side of the marked cells on one hand of their faces."""
+        """Add a vertex in the middle of each side of the marked cells, on one hand of faces."""
         outlines = self._outlines(marked)
         begins, ends = outlines.spans.T
         cut = (outlines.hands == hand) & (begins < 0.5 - _MIDDLE) & (ends > 0.5 + _MIDDLE)
@@ -116,7 +116,7 @@ class Polygons(Cells):
         )
 
     def _quartered(self, marked: Array) -> tuple[Self, Array]:
-        """A child for each corner, between the middles of its two sides and x_K."""
+        """Cut each marked cell into a child per corner, between two sides' middles and x_K."""
         outlines = self._outlines(marked)
         cells, following = outlines.cells, outlines.following
         parents, firsts = offspring(np.bincount(cells, minlength=len(marked)).clip(1))
@@ -189,7 +189,10 @@ class Polygons(Cells):
 
 
 def _centres_and_areas(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:
-    """Of quadrilaterals that hold their diagonal ac: the centroid if convex, else its middle."""
+    """Return the centres and areas of quadrilaterals that contain their diagonal ac.
+
+    The centre is the centroid of a convex quadrilateral, and otherwise the middle of ac.
+    """
     right, left = _cross(b - a, c - a) / 2, _cross(c - a, d - a) / 2
     areas = right + left
     centroids = (

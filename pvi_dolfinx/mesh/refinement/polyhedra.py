@@ -19,12 +19,12 @@ from pvi_dolfinx.support.arrays import Array, Ragged, compress, length
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Polyhedra(Cells):
-    """Tetrahedra fill all cells. A polyhedron stays whole until it is marked or one of its is cut.
+    """Polyhedra filled with tetrahedra. Each stays whole until it or a tetrahedron of it is cut.
 
     Attributes:
-        vertices: As for `Simplices`.
-        corners: Likewise.
-        origins: Likewise.
+        vertices: The coordinates of the tetrahedra's vertices.
+        corners: The vertices of each tetrahedron.
+        origins: The face of the base in which the side opposite each corner lies, or NONE.
         owners: The cell that each tetrahedron is, or is part of.
         fanned: Whether the boundary is all triangles, so that periodic sides stay alike.
     """
@@ -82,7 +82,7 @@ class Polyhedra(Cells):
         return result, parents
 
     def polytopes(self, base: Polytopes) -> Polytopes:
-        """A face of the base stays whole between polyhedra that do; any other is in triangles."""
+        """Return the mesh. Faces between whole polyhedra stay whole; others are triangulated."""
         fine = self._simplices().polytopes(base)
         triangles, owners = fine.cells.values, self.owners[fine.cells.rows]
         origins = fine.origins[triangles]

@@ -1,4 +1,4 @@
-"""A distributed mesh that knows its tree of cells, and makes others from it. All is collective."""
+"""A distributed mesh with its tree of cells, from which it makes others. All is collective."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class RefinedMesh(Mesh):
         tree: The tree of cells on the first rank, and None on the others.
         sources: On the first rank, the source's number for each cell of the tree's base.
         leaves: For each of this rank's cells, its number among the tree's.
-        roots: For each of them, the source's number for the cell of the base that it lies in.
+        roots: For each of this rank's cells, the source's number for the base cell that holds it.
     """
 
     base: Mesh
@@ -36,7 +36,7 @@ class RefinedMesh(Mesh):
 
     @classmethod
     def of(cls, mesh: Mesh) -> RefinedMesh:
-        """The same cells, with their tree."""
+        """Return the mesh with a tree of cells attached, unless it has one already."""
         if isinstance(mesh, RefinedMesh):
             return mesh
         comm = mesh.comm
@@ -60,19 +60,19 @@ class RefinedMesh(Mesh):
         return self.roots, self.base.cell_count
 
     def refined(self, marked: Array, maps: Maps = (), limit: float = np.inf) -> RefinedMesh | None:
-        """With this rank's marked cells cut; None if none can be, or that exceeds `limit` cells."""
+        """Cut this rank's marked cells. Return None if none can be cut within `limit` cells."""
         marks = self._gathered(marked)
         return self._grown(lambda tree: tree.refined(marks, maps), limit)
 
     def resized(
         self, wanted: Array, margins: Array | float = 0.0, maps: Maps = (), limit: float = np.inf
     ) -> RefinedMesh | None:
-        """With the sizes of `Tree.resized`; None if that changes nothing, or exceeds `limit`."""
+        """Return the mesh of `Tree.resized`, or None if it is unchanged or exceeds `limit`."""
         sizes, widths = self._gathered(wanted), self._gathered(margins + 0 * wanted)
         return self._grown(lambda tree: tree.resized(sizes, widths, maps), limit)
 
     def patches(self, other: RefinedMesh) -> tuple[Array, Array, int]:
-        """The `Tree.patches` of this rank's cells in both meshes, and how many there are in all."""
+        """Return the `Tree.patches` of this rank's cells in both meshes, and their count."""
 
         def number() -> Array:
             assert self.tree and other.tree
@@ -83,7 +83,7 @@ class RefinedMesh(Mesh):
         return patches[self.leaves], patches[self.cell_count + other.leaves], patches.max() + 1
 
     def restored(self, arrays: Callable[[], Mapping[str, Array]]) -> RefinedMesh:
-        """The mesh over the same base whose `Tree.arrays` the first rank reads."""
+        """Return the mesh over this base whose `Tree.arrays` the first rank reads."""
         return self._distributed(on_root(self.comm, lambda: self._own_tree.restored(arrays())))
 
     @property
@@ -92,7 +92,7 @@ class RefinedMesh(Mesh):
         return self.tree
 
     def _gathered(self, values: Array) -> Array:
-        """Values by cell, in the tree's order on the first rank."""
+        """Gather values by cell on the first rank, in the order of the tree's leaves."""
         parts = self.comm.gather((self.leaves, values)) or [(self.leaves[:0], values[:0])]
         leaves, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         result = np.empty_like(values)

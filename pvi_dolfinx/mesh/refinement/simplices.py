@@ -17,7 +17,7 @@ from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
 # The longest edge of a face is cut first. Under this slight map no two directions are equally
 # long, so that round-off does not choose between them, and periodic twins choose alike.
 _TIE_BREAKER = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
-_LONGER = 1.9  # than an interval that is cut: a neighbour that would then be about 4 times as long
+_LONGER = 1.9  # A neighbour this much longer is cut too, or it would become 4 times as long.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,13 +95,13 @@ class Simplices(Cells):
         )
 
     def sides(self) -> Array:
-        """The vertices, in order, of the side opposite each corner of each simplex."""
+        """Return the sorted vertices of the side opposite each corner of each simplex."""
         d = self.vertices.shape[1]
         others = [np.delete(np.arange(d + 1), k) for k in range(d + 1)]
         return np.sort(self.corners[:, others].reshape(-1, d), axis=1)
 
     def _to_longer_neighbours(self, maps: Maps) -> Array:
-        """Pairs of intervals. Conformity grades a mesh only in 2D and 3D; in 1D these must."""
+        """Link intervals to much longer neighbours, since conformity grades no mesh in 1D."""
         ends = self.corners.ravel()
         order = np.argsort(ends)
         shared = np.flatnonzero(np.diff(ends[order]) == 0)
@@ -112,7 +112,7 @@ class Simplices(Cells):
         return pairs[:, self.measures[pairs[1]] > _LONGER * self.measures[pairs[0]]]
 
     def _twin_edges(self, edges: Array, ends: Array, maps: Maps) -> Array:
-        """Only edges of simplices that touch a face of the base can lie on the boundary."""
+        """Return the pairs of periodic edges, sought on simplices at a face of the base."""
         if not maps or self.vertices.shape[1] == 1:
             return np.zeros((2, 0), dtype=np.int64)
         tried = np.unique(edges[(self.origins != NONE).any(axis=1)])
@@ -120,7 +120,10 @@ class Simplices(Cells):
         return tried[twins((first + last) / 2, length(last - first), maps)]
 
     def _origins(self, between: Array, parents: Array) -> Array:
-        """A side lies in that of the parent whose opposite corner none of its vertices draws on.
+        """Return the face of the base that each side of each child lies in, or NONE.
+
+        A child's side lies in a side of its parent if none of its vertices is a mean that involves
+        the parent's opposite corner.
 
         Args:
             between: For each corner of each child, the two old vertices that it is the mean of.
@@ -136,7 +139,7 @@ class Simplices(Cells):
 def _refined(
     mesh: dolfinx.mesh.Mesh, halved: Array, edges: Array, ends: Array
 ) -> tuple[Array, Array, Array]:
-    """The corners and the parents of the new simplices, and the edge of each new vertex."""
+    """Return the corners and the parents of the new simplices, and each new vertex's edge."""
     chosen = np.flatnonzero(halved).astype(np.int32)
     fine, parents, _ = dolfinx.mesh.refine(mesh, chosen, partitioner=None)
     # DOLFINx reorders the new cells and nodes, but not the parents.

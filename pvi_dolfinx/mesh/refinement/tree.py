@@ -17,13 +17,13 @@ from pvi_dolfinx.mesh.refinement.simplices import Simplices
 from pvi_dolfinx.support.arrays import Array
 
 _SMALLEST = 1e3  # times the resolution of coordinates, so that a cell's shape is still known well
-_SAME = 1e-4  # of its size, by which a cell's centre and size may differ between two trees
+_SAME = 1e-4  # A cell's centre and size may differ between trees by this share of its size.
 _OWN = ("nodes", "parents", "roots", "leaves")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tree:
-    """A node is a cell of the base, or a child of a node that was cut.
+    """The history of refinement. A node is a cell of the base, or a child of a node that was cut.
 
     Attributes:
         base: The base mesh. Its cells are the first nodes.
@@ -43,7 +43,7 @@ class Tree:
 
     @classmethod
     def of(cls, base: Polytopes) -> Tree:
-        """The base itself."""
+        """Return the tree whose leaves are the cells of the base."""
         kind: type[Cells] = Polyhedra
         if base.simplicial:
             kind = Simplices
@@ -63,11 +63,11 @@ class Tree:
 
     @property
     def sizes(self) -> Array:
-        """|K|^(1/d) for each cell."""
+        """The size |K|^(1/d) of each cell."""
         return self.nodes[self.leaves, -1]
 
     def refined(self, marked: Array, maps: Maps) -> Tree:
-        """With the marked cells cut; as it is, if one is too small for its coordinates."""
+        """Return the tree with the marked cells cut, or unchanged if one is too small to cut."""
         if not marked.any() or self.sizes[marked].min() <= least_size(self.base.vertices):
             return self
         cells, parents = self.cells.split(marked, maps)
@@ -83,16 +83,16 @@ class Tree:
         )
 
     def resized(self, wanted: Array, margins: Array, maps: Maps) -> Tree:
-        """The base refined anew, until each cell is as small as is wanted in or near it.
+        """Refine the base afresh, until each cell is as small as is wanted in or near it.
 
         Args:
-            wanted: For each present cell, the size |K|^(1/d) that none there may exceed.
-            margins: How far round that cell this holds, in those sizes.
+            wanted: For each present cell, the greatest size |K|^(1/d) that is allowed there.
+            margins: How far round each cell its limit holds, in multiples of the limit.
             maps: The periodic maps.
         """
         from scipy.spatial import KDTree
 
-        # Cells of alike wishes and reaches are sought together. Most meshes have few such classes.
+        # Cells with similar wanted sizes and reaches share a search tree. Such classes are few.
         wanted = wanted.clip(least_size(self.base.vertices))
         reaches = self.cells.reaches() + margins * wanted
         octaves = np.floor(2 * np.log2([wanted, reaches])).astype(np.int64)
@@ -122,11 +122,11 @@ class Tree:
         return tree
 
     def polytopes(self) -> Polytopes:
-        """The leaves, with the tags and arrays of the base."""
+        """Return the leaves, with the tags and arrays of the base."""
         return inheriting(self.cells.polytopes(self.base), self.roots, self.base)
 
     def patches(self, other: Tree) -> tuple[Array, Array]:
-        """For the cells of this tree and of another, the least node above that both trees have.
+        """Return each cell's nearest ancestor that both trees have, for this tree and `other`.
 
         The cells with one number fill the same region in both meshes. A cell that both have is a
         patch by itself.
@@ -142,17 +142,17 @@ class Tree:
         return self._least_named(ours), other._least_named(theirs)
 
     def arrays(self) -> dict[str, Array]:
-        """All that tells it from its base."""
+        """Return the arrays from which `restored` rebuilds this tree, given its base."""
         of_cells = {field.name: getattr(self.cells, field.name) for field in fields(self.cells)}
         return of_cells | {name: getattr(self, name) for name in _OWN}
 
     def restored(self, arrays: Mapping[str, Array]) -> Tree:
-        """The tree over this base that has the given `arrays`."""
+        """Return the tree over this base that has the given `arrays`."""
         cells = replace(self.cells, **{f.name: arrays[f.name] for f in fields(self.cells)})
         return Tree(base=self.base, cells=cells, **{name: arrays[name] for name in _OWN})
 
     def _least_named(self, names: Array) -> Array:
-        """For each cell, the name of the first node that has one on the way to its root."""
+        """Return for each cell the name of the first named node on the way to its root."""
         nodes = self.leaves.copy()
         while (nameless := names[nodes] == NONE).any():
             nodes[nameless] = self.parents[nodes[nameless]]
@@ -160,7 +160,7 @@ class Tree:
 
 
 def least_size(x: Array) -> float:
-    """The size up to which a cell is not cut, in a mesh that spans these points."""
+    """Return the size below which no cell is cut, in a mesh that spans these points."""
     return _SMALLEST * resolution(x)
 
 

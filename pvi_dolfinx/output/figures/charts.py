@@ -18,21 +18,21 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, "Color Universal Design", which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-# They are hollow and of unlike shapes and sizes, so that one shows through another.
+# The markers are hollow and of different shapes and sizes, so that one shows through another.
 _MARKERS = (("o", 9.0), ("s", 5.0), ("^", 8.0), ("D", 6.5), ("v", 8.0), ("p", 11.0), ("x", 6.0))
-_FILLED = 0.7  # of that size, so that a filled marker hides no hollow one
+_FILLED = 0.7  # A filled marker is shrunk by this factor, so that it hides no hollow one.
 _DASHES = ("-", "--", ":", "-.")
 _CLEARANCE = 1.7  # the factor by which reference slopes stay under every curve
 _NEAR_HALF = 0.15  # a slope this near to 1/2, 3/2, … is shown so, and any other as a whole number
-_TICK_FACTORS = ([1, 1.5, 2, 3, 4, 6], [1, 2, 3, 5], [1, 2, 5], [1, 3])  # of powers of ten
+_TICK_FACTORS = ([1, 1.5, 2, 3, 4, 6], [1, 2, 3, 5], [1, 2, 5], [1, 3])  # times powers of ten
 _LEGEND_ENTRY = 1.85  # inches
 _MARKED_UP_TO = 40  # steps; more markers would merge into a thick line
-_ROUND_OFF = 1e-10  # of the largest term of the mass balance: a flux below this is none
+_ROUND_OFF = 1e-10  # A flux below this fraction of the largest term of the mass balance is zero.
 _HISTORY_PANEL = (3.6, 2.5)  # inches
 
 
 class Curve(NamedTuple):
-    """Points to join.
+    """A line through points, with its style.
 
     Attributes:
         label: What the legend says.
@@ -40,7 +40,7 @@ class Curve(NamedTuple):
         y: The ordinates.
         kind: Chooses the colour and the marker; the same in all panels.
         variant: Chooses the dashes.
-        filled: Whether the markers are.
+        filled: Whether the markers are filled.
     """
 
     label: str
@@ -52,7 +52,7 @@ class Curve(NamedTuple):
 
 
 def curves(axes: Axes, lines: Sequence[Curve], xlabel: str, ylabel: str) -> None:
-    """Curves on linear axes."""
+    """Draw curves on linear axes."""
     for line in lines:
         marker, size = _MARKERS[line.kind % len(_MARKERS)]
         axes.plot(
@@ -74,7 +74,7 @@ def curves(axes: Axes, lines: Sequence[Curve], xlabel: str, ylabel: str) -> None
 def convergence(
     axes: Axes, lines: Sequence[Curve], xlabel: str, ylabel: str, *, slopes: bool
 ) -> None:
-    """Positive errors on log-log axes; with `slopes`, above the powers of x that they come near."""
+    """Draw positive errors on log-log axes, and with `slopes` add reference slopes below."""
     curves(axes, lines, xlabel, ylabel)
     if not lines:
         axes.set(xticks=[], yticks=[])
@@ -88,7 +88,7 @@ def convergence(
 
 
 def legend_below(result: Figure) -> None:
-    """One legend for all panels, under them, where it hides nothing."""
+    """Add one legend for all panels, under them, where it hides nothing."""
     entries = {
         str(line.get_label()): line
         for axes in result.axes
@@ -104,7 +104,7 @@ def legend_below(result: Figure) -> None:
 
 
 def history(columns: Mapping[str, Array]) -> Figure:
-    """A panel against t for each kind of column that has something to show."""
+    """Return a figure with a panel against t for each kind of column that is not all zero."""
     t = columns["t"]
     stepped = np.where(columns["step"] > 0, 1, np.nan)  # the initial value has no force or cost
 
@@ -171,7 +171,7 @@ def _against_time(axes: Axes, t: Array, series: Mapping[str, Array], label: str)
 
 
 def _reference_slopes(axes: Axes, lines: Sequence[Curve]) -> None:
-    """A fan of lines y ∝ xᵖ under the curves, for the orders p that the solid ones tend to."""
+    """Draw lines y ∝ xᵖ under the curves, for the orders p that the solid curves tend to."""
     logs = [np.log([line.x, line.y]) for line in lines]
     solid = [points for points, line in zip(logs, lines, strict=True) if not line.variant]
     finer_halves = [p[:, np.argsort(p[0])[: p.shape[1] // 2 + 1]] for p in solid]
@@ -201,13 +201,13 @@ def _reference_slopes(axes: Axes, lines: Sequence[Curve]) -> None:
 
 
 def _log_ticks(axis: Axis, low: float, high: float, most: int) -> None:
-    """At most that many round labels, where matplotlib would label every minor tick or none."""
+    """Label at most `most` round ticks, where matplotlib would label all minor ticks or none."""
     from matplotlib import ticker
 
     decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     axis.set_minor_formatter(ticker.NullFormatter())
     choices = [np.outer(decades, factors).ravel() for factors in _TICK_FACTORS]
-    if high / low < 3:  # which may hold only one of those
+    if high / low < 3:  # So short a range may hold only one of the ticks above.
         choices += [np.asarray(ticker.MaxNLocator(n).tick_values(low, high)) for n in (3, 2)]
     inside = [t[(low <= t) & (t <= high)] for t in choices]
     ticks = max((t for t in inside if len(t) <= most), key=len, default=np.zeros(0))

@@ -23,19 +23,19 @@ Style = dict[str, Any]  # keywords for matplotlib
 
 # By side: 0 where u is free, 1 on the obstacle, and −1 on the upper one. They differ in grey too.
 COLOURS = {0: "#f1eee6", 1: "#e8916b", -1: "#4f8fc0"}
-PIXELS = 900  # along a panel, which is 270 to the inch in a PDF
+PIXELS = 900  # along a panel's side, which is 270 to the inch in a PDF
 _PANEL_INCHES = (4.9, 4.4)  # a square, its labels, a colour bar and a legend
 _AXES_INCHES = 3.3  # that square alone
-_TALLEST = 1.3  # of that square: a taller box is drawn narrower instead
+_TALLEST = 1.3  # A box taller than this multiple of the square is drawn narrower instead.
 _DPI = 150
 _TRUE_SHAPE = 3.0  # a box that is longer than this, for its width, is stretched to be legible
 _STRETCHED = 0.75  # the height that it then has, for its width
 _INK = 0.1  # the share of a picture that the edges of cells may cover
 _EDGE_POINTS = (0.12, 0.6)  # the thinnest line that still prints, and the thickest that is needed
 _TICK_STEPS = [1, 2, 2.5, 5, 10]
-_MARGIN = 0.05  # of the range of a curve, above and below it
-_NUDGE = 1e-6  # towards its segment's middle, to order two ends that coincide
-_FLAT = 1e-12  # of its size: a field that varies less is constant, but for round-off
+_MARGIN = 0.05  # the space above and below a curve, as a fraction of its range
+_NUDGE = 1e-6  # Ends move this far towards their segment's middle, to order two that coincide.
+_FLAT = 1e-12  # A field that varies by less than this fraction of its size is constant.
 
 
 def figure(
@@ -44,7 +44,7 @@ def figure(
     projection: str | None = None,
     panel: tuple[float, float] = _PANEL_INCHES,
 ) -> tuple[Figure, Array]:
-    """A figure, and its axes as a table. `panel` is the width and height of each, in inches."""
+    """Return a figure and a table of its axes. `panel` is each one's size in inches."""
     from matplotlib.figure import Figure
 
     result = Figure(figsize=(panel[0] * columns, panel[1] * rows), dpi=_DPI, layout="compressed")
@@ -54,7 +54,7 @@ def figure(
 
 
 def figure_for(scene: Scene, columns: int) -> tuple[Figure, Array]:
-    """A row of panels, no larger than the scene's shape needs."""
+    """Return a figure with a row of panels, no larger than the scene's shape needs."""
     width, height = _PANEL_INCHES
     shape = _STRETCHED if scene.x.shape[2] == 1 else _shape(scene.box) or _STRETCHED
     height += _AXES_INCHES * (min(shape, _TALLEST) - 1)
@@ -64,7 +64,7 @@ def figure_for(scene: Scene, columns: int) -> tuple[Figure, Array]:
 
 
 def overview(scene: Scene, limits: Limits = None, pixels: int = PIXELS) -> Figure:
-    """A figure of u beside the contact set, or in 1D beside the gap."""
+    """Return a figure of u beside the contact set, or in 1D beside the gap."""
     result, (left, right) = figure_for(scene, 2)
     if scene.x.shape[2] == 1:
         curves(left, scene, ("u", "obstacle", "upper_obstacle"), limits)
@@ -87,7 +87,7 @@ def overview(scene: Scene, limits: Limits = None, pixels: int = PIXELS) -> Figur
 
 
 def mesh_alone(scene: Scene) -> Figure:
-    """A figure of the cells."""
+    """Return a figure of the cells."""
     result, (axes,) = figure_for(scene, 1)
     mesh(axes, scene)
     axes.set_title(scene.caption)
@@ -95,7 +95,7 @@ def mesh_alone(scene: Scene) -> Figure:
 
 
 def extremes(*fields: Array) -> tuple[float, float]:
-    """The least and the greatest value, moved apart if they are the same."""
+    """Return the least and the greatest value, moved apart if they are equal."""
     low = min(float(values.min()) for values in fields)
     high = max(float(values.max()) for values in fields)
     size = max(abs(low), abs(high)) or 1.0
@@ -103,21 +103,21 @@ def extremes(*fields: Array) -> tuple[float, float]:
 
 
 def scale(limits: tuple[float, float]) -> Normalize:
-    """A linear scale of colours."""
+    """Return a linear scale of colours."""
     from matplotlib.colors import Normalize
 
     return Normalize(*limits)
 
 
 def contact_label(side: int, scene: Scene) -> str:
-    """What a legend calls that side."""
+    """Return the legend's label for a side: 0 for free, 1 for lower and −1 for upper contact."""
     if side == 1 and np.isnan(scene.values["upper_obstacle"]).all():
         return "contact"
     return {0: "free", 1: "lower contact", -1: "upper contact"}[side]
 
 
 def curves(axes: Axes, scene: Scene, names: tuple[str, ...], limits: Limits = None) -> None:
-    """Fields of a 1D scene, with the contact set shaded up to the free boundary."""
+    """Draw fields of a 1D scene, with the contact set shaded up to the free boundary."""
     order = np.argsort(
         scene.x[:, :, 0].ravel() * (1 - _NUDGE) + _NUDGE * scene.x.mean(axis=1).repeat(2)
     )
@@ -145,13 +145,13 @@ def curves(axes: Axes, scene: Scene, names: tuple[str, ...], limits: Limits = No
 
 
 def field(axes: Axes, scene: Scene, raster: Raster, name: str, norm: Normalize) -> ScalarMappable:
-    """A field in colour. Returns what a colour bar needs."""
+    """Draw a field in colour, and return the mappable for its colour bar."""
     values = raster.image(scene.values[name])
     return _image(axes, scene, raster, values, cmap="viridis", norm=norm)
 
 
 def contact(axes: Axes, scene: Scene, raster: Raster) -> ScalarMappable:
-    """The discrete contact set, and the free boundary. Returns what a colour bar needs."""
+    """Draw the discrete contact set and the free boundary, and return the mappable."""
     from matplotlib.colors import ListedColormap
 
     touching, upper = (raster.image(scene.values[name]) for name in ("contact", "upper_contact"))
@@ -170,7 +170,7 @@ def contact(axes: Axes, scene: Scene, raster: Raster) -> ScalarMappable:
 
 
 def colour_bar(colours: ScalarMappable, axes: Axes, scene: Scene, label: str = "") -> Colorbar:
-    """Beside the axes, and as thick whatever their shape."""
+    """Add a colour bar beside the axes, with a thickness that is independent of their shape."""
     slenderness = 20 * min(_shape(scene.box) or _STRETCHED, _TALLEST)
     return axes.figure.colorbar(colours, ax=axes, label=label, aspect=slenderness)
 
@@ -183,13 +183,13 @@ def name_sides(bar: Colorbar, scene: Scene) -> None:
 
 
 def free_boundary(axes: Axes, scene: Scene, colour: str) -> None:
-    """The free boundary of a 2D scene."""
+    """Draw the free boundary of a 2D scene."""
     style: Style = {"color": colour, "linewidth": 1.0, "solid_capstyle": "round"}
     axes.plot(*_polyline(scene.front), label="free boundary", **style)
 
 
 def mesh(axes: Axes, scene: Scene) -> None:
-    """The cells, coloured by tag if they have tags."""
+    """Draw the cells, coloured by tag if they have tags."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
 
@@ -212,7 +212,7 @@ def mesh(axes: Axes, scene: Scene) -> None:
 
 
 def outline(axes: Axes, scene: Scene, alpha: float, ink: float = _INK) -> None:
-    """The edges of the true cells, thin enough to cover only the share `ink`, or not at all."""
+    """Draw the cells' edges to cover at most the share `ink`, unless they would be too thin."""
     if not len(scene.outlines):
         return
     edges = np.diff(scene.outlines, axis=1)[:, 0] / (scene.box[1] - scene.box[0])
@@ -223,7 +223,7 @@ def outline(axes: Axes, scene: Scene, alpha: float, ink: float = _INK) -> None:
 
 
 def surface(axes: Axes3D, scene: Scene, name: str, norm: Normalize) -> ScalarMappable:
-    """The graph of a field, on 3D axes. Where it jumps, the sides are joined at their mean."""
+    """Draw the graph of a field on 3D axes. At a jump, the two sides meet at their mean."""
     x, corners = np.unique(scene.x.reshape(-1, 2), axis=0, return_inverse=True)
     corners = corners.ravel()
     values = np.bincount(corners, scene.values[name].ravel()) / np.bincount(corners)
@@ -237,7 +237,7 @@ def surface(axes: Axes3D, scene: Scene, name: str, norm: Normalize) -> ScalarMap
 
 
 def frame(axes: Axes, box: Array, names: tuple[str, ...]) -> None:
-    """Labelled axes round a 2D box: to scale, unless it would be a sliver."""
+    """Label the axes of a 2D box, and draw it to scale unless it would be a sliver."""
     from matplotlib.ticker import MaxNLocator
 
     (left, bottom), (right, top) = box
@@ -253,13 +253,13 @@ def frame(axes: Axes, box: Array, names: tuple[str, ...]) -> None:
 
 
 def _possible_sides(scene: Scene) -> list[int]:
-    """Those of the obstacles that there are, and 0, in increasing order."""
+    """Return, in increasing order, 0 and the side of each obstacle that the scene has."""
     lower, upper = (np.isfinite(scene.values[key]).any() for key in ("obstacle", "upper_obstacle"))
     return [-1] * int(upper) + [0] + [1] * int(lower)
 
 
 def _shape(box: Array) -> float | None:
-    """The height of a box over its width, or None if it is too thin to be drawn to scale."""
+    """Return a box's height over its width, or None if it is too thin to draw to scale."""
     width, height = box[1] - box[0]
     return height / width if 1 / _TRUE_SHAPE <= height / width <= _TRUE_SHAPE else None
 
@@ -274,13 +274,13 @@ def _image(
 
 
 def _polyline(segments: Array) -> Array:
-    """The x and the y of one line with gaps, which is drawn far quicker than many lines."""
+    """Return the segments as the x and y of one line with gaps, which is far quicker to draw."""
     gaps = np.full((len(segments), 1, 2), np.nan)
     return np.concatenate([segments, gaps], axis=1).reshape(-1, 2).T
 
 
 def _in_view(u: Array, obstacles: list[Array]) -> tuple[float, float]:
-    """The range of u, and of the obstacles as far as they stay within that of u again."""
+    """Return the range of u, widened by at most its own length to show the obstacles."""
     low, high = extremes(u)
     near = [psi[np.isfinite(psi)].clip(2 * low - high, 2 * high - low) for psi in obstacles]
     return extremes(u, *(psi for psi in near if len(psi)))

@@ -17,19 +17,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANEL_INCHES = (5.6, 4.2)
-_MARGIN = 0.3  # of the distance that the free boundary covers, shown on each side of it
+_MARGIN = 0.3  # the space on each side of the free boundary, as a fraction of its travel
 _MARKED_UP_TO = 40  # steps; more markers would merge into a thick line
 _MOST_CURVES = 12  # in 2D, where more would fill the picture
 
 
 class Moment(NamedTuple):
-    """What is kept of a step.
+    """The free boundary of one step.
 
     Attributes:
         t: Its time.
         front: The corners of its free boundary.
         ends: In 1D, the ends of the domain with the free boundary between them.
-        sides: The side of each interval between those: 0 if free, else 1 or −1.
+        sides: The side of each interval between the ends: 0 if free, else 1 or −1.
     """
 
     t: float
@@ -43,12 +43,12 @@ class Moment(NamedTuple):
         return cls(t, scene.front, ends, sides)
 
     def corners(self) -> Array:
-        """The ends as points (t, x)."""
+        """Return the ends of the intervals as points (t, x)."""
         return np.column_stack([np.full(len(self.ends), self.t), self.ends])
 
 
 def draw(moments: Sequence[Moment], last: Scene) -> Figure:
-    """In 1D, x against t with the contact set shaded. Otherwise, curves coloured by t."""
+    """Draw x against t with the contact set shaded in 1D, and else curves coloured by t."""
     result, ((axes,),) = drawing.figure(1, 1, panel=_PANEL_INCHES)
     (_against_time if last.x.shape[2] == 1 else _in_the_plane)(axes, moments, last)
     axes.set_title(f"free boundary ({last.caption.replace('t =', 'to t =')})", parse_math=False)

@@ -19,7 +19,7 @@ class Raster(NamedTuple):
     Attributes:
         size: The number of pixels along a side.
         extent: The box's left, right, bottom and top.
-        pixels: Those whose centres are covered, counted by rows from the bottom left.
+        pixels: The pixels whose centres are covered, counted by rows from the bottom left.
         triangles: The triangle that covers each.
         weights: Its barycentric coordinates there.
     """
@@ -31,7 +31,7 @@ class Raster(NamedTuple):
     weights: Array
 
     def image(self, values: Array) -> Array:
-        """The affine function with these values at the corners of each triangle; NaN outside."""
+        """Return the image of the function with these corner values, with NaN outside."""
         result = np.full(self.size**2, np.nan)
         result[self.pixels] = dot(values.take(self.triangles, axis=0), self.weights)
         return result.reshape(self.size, self.size)
@@ -69,7 +69,7 @@ def rasterise(corners: Array, size: int) -> Raster:
 
 
 def _ranges(first: Array, last: Array) -> tuple[Array, Array]:
-    """All pairs of an index i and an integer from first[i] to last[i], as two arrays."""
+    """Return as two arrays all pairs of an index i and an integer from first[i] to last[i]."""
     counts = (last - first + 1).clip(0).astype(np.int64)
     indices = np.repeat(np.arange(len(counts)), counts)
     shifts = first.astype(np.int64) - (np.cumsum(counts) - counts)

@@ -17,7 +17,7 @@ from pvi_dolfinx.support.arrays import Array, length
 
 _OUTLINED_UP_TO = 12_000  # cells in the picture; more would only blacken it
 _PIXEL_CELLS = 60_000  # with more, a cell is two pixels wide, and no front need be sought within it
-_SLICE_HEIGHT = 0.5 + 1e-6  # of the z range: just off the middle, where faces often lie
+_SLICE_HEIGHT = 0.5 + 1e-6  # as a fraction of the z range; faces often lie in the very middle
 
 
 class Scene(NamedTuple):
@@ -27,7 +27,7 @@ class Scene(NamedTuple):
         x: The corners, of shape (n, 2, 1) or (n, 3, 2).
         values: The values at them, by name.
         outlines: The faces of the true cells, of shape (m, 1, 1) or (m, 2, 2).
-        caption: Where and when it is.
+        caption: The method, the time and the height of a slice, for a title.
         box: The lower and the upper corner of what is shown.
         axes: The names of the coordinates.
         front: The free boundary, in the shape of `outlines`.
@@ -44,10 +44,10 @@ class Scene(NamedTuple):
     held: Array = np.zeros((0, 2))
 
     def intervals(self) -> tuple[Array, Array]:
-        """In 1D, the ends of the domain with the free boundary between, and each interval's side.
+        """In 1D, return the ends of the free and contact intervals, and each one's side.
 
-        That is 0 where u is free, 1 on the obstacle and −1 on the upper one. Free intervals and
-        others alternate, and the longest tells which come first.
+        The side is 0 where u is free, 1 on the obstacle and −1 on the upper one. Free and contact
+        intervals alternate, and the longest tells which come first.
         """
         ends = np.concatenate([self.box[0], self.front.ravel(), self.box[1]])
         middles = (ends[:-1] + ends[1:]) / 2
@@ -64,12 +64,12 @@ class Scene(NamedTuple):
 
 
 def sides(contact: Array, upper_contact: Array) -> Array:
-    """0 where u is free, 1 on the obstacle and −1 on the upper one, from their two indicators."""
+    """Return 0 where u is free, 1 on the obstacle and −1 on the upper obstacle."""
     return (contact > 0.5) * np.where(upper_contact > contact / 2, -1, 1)
 
 
 def of_step(step: Step) -> Scene | None:
-    """The scene on rank 0, and None elsewhere. Collective."""
+    """Return the scene of a step on rank 0, and None on the other ranks. Collective."""
     step = gradient_step(step, "plot")
     D = step.method
     mesh = D.mesh
@@ -102,7 +102,7 @@ def of_step(step: Step) -> Scene | None:
 
 
 def of_mesh(mesh: Mesh) -> Scene | None:
-    """The mesh with its cell tags. Collective."""
+    """Return the scene of a mesh with its cell tags on rank 0, and None elsewhere. Collective."""
     corners = corner_points(mesh, np.arange(len(mesh.parents)))
     tags = np.full(len(mesh.polytopes.cells), np.nan)
     for group in reversed(mesh.polytopes.cell_groups):
@@ -111,7 +111,7 @@ def of_mesh(mesh: Mesh) -> Scene | None:
 
 
 def _gathered(mesh: Mesh, x: Array, values: dict[str, Array], caption: str) -> Scene | None:
-    """The scene of values at the corners `x` of the hosts. Collective."""
+    """Gather the scene of the values at the hosts' corners `x` on rank 0. Collective."""
     d = mesh.dim
     drawn_dim = min(d, 2)
     polytopes = mesh.polytopes
@@ -149,5 +149,5 @@ def _height(mesh: Mesh) -> float:
 
 
 def _sliced(mesh: Mesh, simplices: Array) -> Array:
-    """Simplices whose data begin with x, y and z, cut by the plane that is shown, and without z."""
+    """Cut simplices, whose data begin with x, y and z, by the plane shown, and drop z."""
     return np.delete(level_set(simplices[:, :, 2] - _height(mesh), simplices), 2, axis=2)

@@ -15,7 +15,7 @@ from pvi_dolfinx.support.arrays import Array, Ragged, dot
 
 @dataclass(frozen=True)
 class Outline:
-    """What there is to write.
+    """A mesh in the form in which files list it.
 
     Attributes:
         vertices: Coordinates, of shape (n, d).
@@ -45,7 +45,7 @@ class Outline:
         return np.pad(self.vertices, ((0, 0), (0, 3 - self.dim)))
 
     def standard_corners(self) -> Ragged:
-        """The corners in VTK's order, for formats that have only the standard shapes."""
+        """Return the corners in VTK's order, for formats that have only the standard shapes."""
         sizes = self.corners.sizes
         corners = self.corners.values.copy()
         known = sizes <= 4
@@ -69,7 +69,7 @@ class Outline:
 
 
 def _solid(faces: Ragged, sides: Array, size: int) -> Array:
-    """The base, turned inward, then the vertices above it. Each row has its triangles first."""
+    """Return solids' corners: the base, turned inward, then the top. Triangles lead `sides`."""
     base = faces.take(sides[:, -1 if size == 5 else 0]).values.reshape(len(sides), -1)[:, ::-1]
     edges = faces.take(sides.ravel())
     a, b = edges.values.reshape(len(sides), -1), edges.successors().reshape(len(sides), -1)
@@ -79,7 +79,7 @@ def _solid(faces: Ragged, sides: Array, size: int) -> Array:
 
 
 def as_it_is(mesh: Polytopes) -> Outline:
-    """The mesh's own vertices and faces, without tags."""
+    """Return the outline of the mesh's own vertices and faces, without tags."""
     nothing = Ragged.from_table(np.empty((0, 1), dtype=np.int32))
     if not len(mesh.cells):
         return Outline(mesh.vertices, nothing, mesh.cells.sizes, nothing, nothing)
@@ -99,7 +99,7 @@ def as_it_is(mesh: Polytopes) -> Outline:
 
 
 def as_given(mesh: Polytopes) -> Outline:
-    """The mesh with its tags, and with the warped faces that were split made whole again."""
+    """Return the outline of the mesh with its tags, and with split warped faces rejoined."""
     faces, numbers, hubs = _whole_faces(mesh)
     vertices = np.cumsum(~hubs) - 1
     plain = as_it_is(mesh)
@@ -127,7 +127,7 @@ def as_given(mesh: Polytopes) -> Outline:
 
 
 def _whole_faces(mesh: Polytopes) -> tuple[Ragged, Array, Array]:
-    """The faces with each fan joined up, the new number of each face, and a mask of the hubs."""
+    """Return the faces with each fan rejoined, each face's new number, and a mask of the hubs."""
     faces = mesh.faces
     hubs = np.zeros(len(mesh.vertices), dtype=bool)
     pieces = Ragged.from_sizes(np.bincount(mesh.origins), np.argsort(mesh.origins, kind="stable"))
@@ -147,7 +147,7 @@ def _whole_faces(mesh: Polytopes) -> tuple[Ragged, Array, Array]:
 
 
 def _inward(mesh: Polytopes) -> Array:
-    """For each cone, whether its face's own normal points into the cell."""
+    """Return a mask of the cones whose face's normal points into the cell."""
     return dot(mesh.cones.normals, mesh.face_geometry.normals[mesh.cells.values]) < 0
 
 
@@ -158,13 +158,13 @@ def _outward(sides: Ragged, inward: Array) -> Ragged:
 
 
 def no_tag(groups: tuple[Group, ...]) -> int:
-    """The value that stands for no tag: the first of −1, −2 and so on that is no group's number."""
+    """Return the value that stands for no tag: the first of −1, −2, … that no group has."""
     numbers = {group.number for group in groups}
     return next(n for n in count(-1, -1) if n not in numbers)
 
 
 def tag_layers(groups: tuple[Group, ...], size: int) -> list[Array]:
-    """The tag of each member, or `no_tag`; where groups overlap, further arrays take the others."""
+    """Return an array of each member's tag or `no_tag`, and further arrays if groups overlap."""
     filler = no_tag(groups)
     layers: list[Array] = []
     for group in groups:

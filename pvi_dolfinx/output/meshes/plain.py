@@ -1,4 +1,4 @@
-"""The plain text formats of polygons and polyhedra."""
+"""The text formats of meshes: Gmsh's .msh, .typ2, OFF, OBJ, and RF's .node with .ele."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _GMSH_TYPES = {0: {1: 15}, 1: {2: 1}, 2: {3: 2, 4: 3}, 3: {4: 4, 5: 7, 6: 6, 8: 
 
 
 def msh_files(path: Path, outline: Outline) -> Files:
-    """Format 2.2, where an element is listed once for each of its physical groups."""
+    """Return a Gmsh file of format 2.2, which lists an element once for each of its groups."""
     parts = []
     names = []
     for dim, rows, groups in (
@@ -68,7 +68,7 @@ def off_files(path: Path, outline: Outline) -> Files:
 
 
 def obj_files(path: Path, outline: Outline) -> Files:
-    """Cell tags become groups, by name if they have one and else by number."""
+    """Return an OBJ file in which cell tags are groups, by name or else by number."""
     cells = _polygons(outline)
     faces = lines(Ragged(cells.offsets, cells.values + 1), "f ").splitlines(keepends=True)
     labels = {g.number: "_".join(g.name.split()) or str(g.number) for g in outline.cell_groups}
@@ -83,7 +83,7 @@ def obj_files(path: Path, outline: Outline) -> Files:
 
 
 def node_ele_files(path: Path, outline: Outline) -> Files:
-    """Both files of the RF format."""
+    """Return the .node and the .ele file of the RF format."""
     if outline.dim != 3:
         raise InputError(f"this format holds 3D meshes, not {outline.dim}D. Write .vtu instead.")
     sides = outline.sides

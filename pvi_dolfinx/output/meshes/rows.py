@@ -18,7 +18,7 @@ def types_of(rows: Ragged, types: dict[int, int]) -> Array:
 
 
 def prefixed(rows: Ragged, *columns: Array | int) -> Ragged:
-    """Each row with its entries of the columns put in front."""
+    """Return the rows, each with its entry of every column put in front."""
     heads = np.column_stack([np.broadcast_to(column, len(rows)) for column in columns])
     values = np.insert(
         rows.values.astype(np.int64), np.repeat(rows.offsets[:-1], len(columns)), heads.ravel()
@@ -27,17 +27,17 @@ def prefixed(rows: Ragged, *columns: Array | int) -> Ragged:
 
 
 def counted(rows: Ragged, base: int = 0) -> Ragged:
-    """Rows `n v1 … vn`, with the vertices numbered from `base`."""
+    """Return rows of the form `n v1 … vn`, with the vertices numbered from `base`."""
     return prefixed(Ragged(rows.offsets, rows.values + base), rows.sizes)
 
 
 def grouped(rows: Ragged, counts: Array) -> Ragged:
-    """Each next `counts[i]` rows run together as one."""
+    """Return rows of which row i is the next `counts[i]` given rows run together."""
     return Ragged(rows.offsets[np.concatenate([[0], np.cumsum(counts)])], rows.values)
 
 
 def lines(rows: Ragged | Array, start: str = "") -> str:
-    """A line for each row, with reals in the fewest digits that read back exactly."""
+    """Return a line for each row, with reals in the fewest digits that read back exactly."""
     if not isinstance(rows, Ragged):
         rows = Ragged.from_table(rows)
     words = list(map(repr, rows.values.tolist()))
@@ -46,5 +46,5 @@ def lines(rows: Ragged | Array, start: str = "") -> str:
 
 
 def numbered_lines(table: Array, base: int) -> str:
-    """Lines that start with their own number."""
+    """Return a line for each row, which starts with the row's number counted from `base`."""
     return "".join(f"{i} {line}" for i, line in enumerate(lines(table).splitlines(True), base))

@@ -118,7 +118,7 @@ def legacy_files(path: Path, outline: Outline) -> Files:
 
 
 def _elements(outline: Outline) -> tuple[Array, Ragged, Ragged]:
-    """The types and points of the cells and tagged faces, and each polyhedron's face stream."""
+    """Return the types and points of the cells and tagged faces, and the polyhedra's faces."""
     dim = outline.dim
     streams = outline.sides
     general = _POLYHEDRON if dim == 3 else _POLYGON
@@ -139,7 +139,7 @@ def _tags(outline: Outline) -> dict[str, Array]:
 
 
 def _names(outline: Outline) -> dict[str, Array]:
-    """For each name, the number and the dimension of its tags; and the value for no tag."""
+    """Return field data with each tag name's number and dimension, and the value for no tag."""
     pairs: dict[str, list[tuple[int, int]]] = {}
     for dim, groups in ((outline.dim, outline.cell_groups), (outline.dim - 1, outline.face_groups)):
         for group in groups:

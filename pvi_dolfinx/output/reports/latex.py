@@ -13,9 +13,9 @@ _CHARACTER = 4.6  # a digit is 4.25 wide, and a lower-case letter about as much
 _CAPITAL = 6.4
 _POWER_OF_TEN = 37  # a number such as 1.23·10⁻⁴
 _COLUMN_SEPARATION = 4  # on each side of a column
-_WIDEST_TEXT = 95  # beyond which it is wrapped
+_WIDEST_TEXT = 95  # Wider text is wrapped.
 _WRAPPED_FILL = 0.7  # the share of a line that ragged text is sure to fill
-_SYLLABLE = r".{1,4}"  # where a word that is longer than that may break
+_SYLLABLE = r".{1,4}"  # the pieces into which an overlong word may break
 
 _ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -45,9 +45,9 @@ class Column(NamedTuple):
     """A column of a table.
 
     Attributes:
-        heading: As plain text.
-        typeset: The same in LaTeX, or None to take the plain text.
-        cells: As plain text.
+        heading: The heading, as plain text.
+        typeset: The heading in LaTeX, or None to take the plain text.
+        cells: The entries, as plain text.
         wordy: Whether it holds words rather than numbers.
         attached: Whether it must stand beside the column before it.
     """
@@ -60,7 +60,7 @@ class Column(NamedTuple):
 
     @property
     def first_line(self) -> int:
-        """How many words of the heading go above the others, if its cells are narrower than it."""
+        """The number of words on the heading's upper line; 0 unless it is wider than its cells."""
         wide = _width(self.heading) > max(map(_width, self.cells), default=0)
         return len(self.heading.split()) - 1 if wide else 0
 
@@ -76,7 +76,7 @@ class Column(NamedTuple):
 
 
 def tabulars(columns: Sequence[Column], keys: int) -> str:
-    """As many tabulars as the columns need. Each repeats the first `keys`, which name the rows."""
+    """Return as many tabulars as the columns need. Each repeats the first `keys` columns."""
     pieces = [
         _tabular([*columns[:keys], *block], rows)
         for block in _blocks(columns[keys:], _PAGE_WIDTH - sum(c.width for c in columns[:keys]))
@@ -87,7 +87,7 @@ def tabulars(columns: Sequence[Column], keys: int) -> str:
 
 
 def escaped(text: str) -> str:
-    """Text that pdfLaTeX prints as it stands, with a code point for a sign that it lacks."""
+    """Escape text for pdfLaTeX, writing the code point of any sign that it lacks."""
 
     def sign(c: str) -> str:
         latin = ord(c) <= 0xFF and unicodedata.normalize("NFD", c)[0].isascii()
@@ -97,7 +97,7 @@ def escaped(text: str) -> str:
 
 
 def _blocks(columns: Sequence[Column], room: float) -> list[list[Column]]:
-    """Runs of columns that are no wider than `room`."""
+    """Split the columns into runs that are no wider than `room`."""
     groups: list[list[Column]] = []
     for column in columns:
         if not (column.attached and groups):
@@ -112,7 +112,7 @@ def _blocks(columns: Sequence[Column], room: float) -> list[list[Column]]:
 
 
 def _pages(keys: Sequence[Column], block: Sequence[Column]) -> Iterator[list[int]]:
-    """The rows that have an entry in the block, a page at a time."""
+    """Yield the rows that have an entry in the block, a page at a time."""
     page: list[int] = []
     used = 0
     for row, cells in enumerate(zip(*(c.cells for c in [*keys, *block]), strict=True)):
@@ -147,7 +147,7 @@ def _heading(column: Column) -> str:
 
 
 def _text(text: str) -> str:
-    """A wide one is wrapped, and a word that is too long for a line is cut into pieces."""
+    """Return a cell of words in LaTeX, wrapped if it is wide, and with overlong words broken."""
     if _width(text) <= _WIDEST_TEXT:
         return escaped(text)
     words = (
@@ -170,7 +170,7 @@ def _scientific(text: str) -> re.Match[str] | None:
 
 
 def _width(text: str) -> float:
-    """An estimate from above."""
+    """Return an upper estimate of the width of the text, in points."""
     if _scientific(text):
         return _POWER_OF_TEN + _CAPITAL * text.startswith("-")
     stand_ins = sum(escaped(c).startswith("(U+") for c in text)

@@ -1,4 +1,4 @@
-"""What a report says so that it can be made again: the problem, the command and the versions."""
+"""The problem, the command and the versions, which a report states so that it can be redone."""
 
 import dataclasses
 import platform
@@ -20,7 +20,7 @@ _ALWAYS_STATED = ("source", "diffusion", "dirichlet")
 
 
 def of_problem(problem: ObstacleProblem) -> dict[str, str]:
-    """The data that were given, by their keys in a problem file."""
+    """Return the data that were given, by their keys in a problem file."""
     given = {key: getattr(problem, key) for key in _ALWAYS_STATED} | _arguments(problem)
     given["final_time"] = problem.final_time or "none: the problem is steady"
     given["fields"] = getattr(problem.fields, "arrays", {})
@@ -30,7 +30,7 @@ def of_problem(problem: ObstacleProblem) -> dict[str, str]:
 
 
 def listed(values: Mapping[str, object]) -> dict[str, str]:
-    """Values as text, leaving out None. Each entry of a table gets a line of its own."""
+    """Return the values as text, without None, and with a line for each entry of a table."""
     result: dict[str, str] = {}
     for key, value in values.items():
         if isinstance(value, Mapping):
@@ -43,7 +43,7 @@ def listed(values: Mapping[str, object]) -> dict[str, str]:
 
 
 def of_program(comm: MPI.Comm) -> dict[str, str]:
-    """The command that is running, and what it runs on."""
+    """Return the command that is running, and the versions of the software that it runs on."""
     vendor, version = MPI.get_vendor()
     return {
         "command": _command(),
@@ -72,7 +72,7 @@ def _is_record(value: object) -> bool:
 
 
 def _arguments(record: object) -> dict[str, object]:
-    """Those that a dataclass was made with, other than its defaults."""
+    """Return the arguments that a dataclass was made with, other than its defaults."""
     assert dataclasses.is_dataclass(record)
     return {
         field.name: value

@@ -1,4 +1,4 @@
-"""One table in the forms that people read and paste. Text stays text in each."""
+"""A table as text, CSV, Markdown, LaTeX and HTML. No format takes its text for markup."""
 
 from __future__ import annotations
 
@@ -49,12 +49,12 @@ class Table:
     keys: Sequence[str] = ()
 
     def cells(self) -> list[list[str]]:
-        """The header and the rows, rounded for reading."""
+        """Return the header and the rows, rounded for reading."""
         body = [[_shown(name, row.get(name)) for name in self.columns] for row in self.rows]
         return [["rate" if name.endswith("_rate") else name for name in self.columns], *body]
 
     def text(self) -> str:
-        """In aligned columns: words to the left, and numbers to the right."""
+        """Return the table in aligned columns, with words to the left and numbers to the right."""
         cells = self.cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         wordy = [self._wordy(name) for name in self.columns]
@@ -68,7 +68,7 @@ class Table:
         )
 
     def csv(self) -> str:
-        """With every digit."""
+        """Return the table as CSV, with every digit."""
         body = [[row.get(name) for name in self.columns] for row in self.rows]
         return csv_text([self.columns, *body], "\n")
 
@@ -78,7 +78,7 @@ class Table:
         return "".join(f"| {' | '.join(row)} |\n" for row in cells)
 
     def latex(self) -> str:
-        """For `\\input`. A table that is too wide or too long for a page comes in pieces."""
+        """Return the table for LaTeX's `\\input`, in pieces if it does not fit on a page."""
         columns = [
             Column(
                 *heading(name),
@@ -115,7 +115,7 @@ class Table:
 
 
 def heading(name: str) -> tuple[str, str | None]:
-    """A column's name for readers: as plain text, and in LaTeX if that differs."""
+    """Return a column's heading as plain text, and in LaTeX if that differs."""
     plain = "rate" if name.endswith("_rate") else name.replace("_", " ")
     return _HEADINGS.get(name, (plain, None))
 

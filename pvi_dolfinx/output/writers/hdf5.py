@@ -21,7 +21,7 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, offsets, on_root
 
 Shape = tuple[int, ...]
-# Bounds on the room that HDF5 takes for its own records. Those of a dataset take about 400 bytes,
+# Bounds on the room that HDF5 takes for its own records. A dataset's take about 400 bytes,
 # and the list of the groups' names moves to a place twice as large whenever it is full.
 _BYTES_PER_CALL = 16_384
 _BYTES_PER_GROUP = 64
@@ -76,7 +76,7 @@ class File:
         return addresses
 
     def _make_room(self, data_bytes: int) -> None:
-        """Set the space aside, since HDF5 crashes on a full disk. It cuts off what is left over."""
+        """Reserve the space, since HDF5 crashes on a full disk. HDF5 trims what is left over."""
         size = self.path.stat().st_size
         with writing(self.path), self.path.open("r+b") as file:
             try:

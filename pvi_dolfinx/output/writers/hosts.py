@@ -20,7 +20,7 @@ REFLECTIONS = {
 
 
 def oriented_nodes(mesh: Mesh) -> Array:
-    """The geometry nodes of each owned host, in DOLFINx's order and with det J > 0 at its centre.
+    """Return each owned host's geometry nodes, in DOLFINx's order with det J > 0 at its centre.
 
     DOLFINx integrates with |det J| and so leaves cells either way round. VTK keeps the sign.
     """

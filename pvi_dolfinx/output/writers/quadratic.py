@@ -45,7 +45,7 @@ SHAPES = {
 
 
 class QuadraticFields(Fields):
-    """u by its best pointwise value at the nodes of each host. Collective.
+    """Samples a method's best pointwise value of u at each host's quadratic nodes. Collective.
 
     If the method's space has degree 2 the obstacles, the gap and the multiplier are point data
     too, and a rank's hosts share their nodes. Otherwise u may jump, so each host has its own.
@@ -74,26 +74,26 @@ class QuadraticFields(Fields):
         self._values = without_noise(D.value(nodes))
 
     def on_hosts(self, step: GradientStep) -> tuple[Data, Data]:
-        """Data by node of `x`, and by owned host."""
+        """Return the data at the nodes `x`, and the data on the owned hosts."""
         by_host = super().on_hosts(step)[1]
         names = [name for name in _POINTWISE if name in by_host] if self.continuous else ["u"]
         by_node = {name: self._values @ step.nodal(name) for name in names}
         return by_node, {name: values for name, values in by_host.items() if name not in names}
 
     def on_cells(self, step: GradientStep) -> tuple[Data, Data]:
-        """The same, since a polytope has no quadratic form."""
+        """Return the data of `on_hosts`, since a polytope has no quadratic cell type."""
         return self.on_hosts(step)
 
 
 def without_noise(matrix: sp.csr_array) -> sp.csr_array:
-    """Drop, in place, the entries of round-off, which would spread a NaN or blur a 0."""
+    """Drop round-off entries in place, since they would spread a NaN or blur a 0."""
     matrix.data[abs(matrix.data) < _NEGLIGIBLE] = 0
     matrix.eliminate_zeros()
     return matrix
 
 
 def halved_corners(mesh: Mesh) -> Points:
-    """`corner_points` of the 2^d cells that each host falls into when its edges are halved."""
+    """Return the `corner_points` of the 2^d cells into which halving cuts each host."""
     d, corners = mesh.dim, basix.geometry(mesh.dolfinx.basix_cell())
     shifts = np.array(list(np.ndindex(*[2] * d)))
     if len(corners) > d + 1:
@@ -108,7 +108,7 @@ def halved_corners(mesh: Mesh) -> Points:
 
 
 def _oriented_points(mesh: Mesh) -> tuple[Points, Array]:
-    """The nodes of each host once it is positively oriented, and which of its own nodes each is."""
+    """Return each host's nodes in positive orientation, and their original local indices."""
     cell = mesh.dolfinx.basix_cell()
     X = basix.create_element(
         basix.ElementFamily.P, cell, 2, basix.LagrangeVariant.equispaced
@@ -121,7 +121,7 @@ def _oriented_points(mesh: Mesh) -> tuple[Points, Array]:
 
 
 def _on_each_host(mesh: Mesh, X: Array) -> Points:
-    """The points with reference coordinates of shape (hosts, points, d)."""
+    """Return the points with reference coordinates of shape (hosts, points, d)."""
     hosts = np.repeat(np.arange(len(X), dtype=np.int32), X.shape[1])
     reference = X.reshape(-1, mesh.dim)
     shares = shape_functions(mesh, reference)[0].round(15)

@@ -23,10 +23,10 @@ from pvi_dolfinx.support.communicators import collective, on_root
 
 
 class Pvd:
-    """NAME.pvd lists the steps; each rank writes its piece of each into the folder NAME."""
+    """Writes NAME.pvd, which lists the steps, and each rank's pieces in the folder NAME."""
 
     def __init__(self, path: Path, comm: MPI.Comm, after: float | None) -> None:
-        """Entries of an existing file up to the time `after` are kept."""
+        """Begin a series. Entries of an existing file are kept up to the time `after`."""
         self.path = path
         self.comm = comm
         self.folder = piece_folder(path)
@@ -36,7 +36,7 @@ class Pvd:
         self._is_begun = False
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh."""
+        """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
         self._writer = _writer_of([_geometry(fields)])
         counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
@@ -71,18 +71,18 @@ class Pvd:
             self._is_begun = True
 
     def close(self) -> None:
-        """Every step leaves the files complete."""
+        """Do nothing, since every step leaves the files complete."""
 
 
 class Vtu:
-    """One file that holds the last step written, gathered on rank 0."""
+    """Writes one file with the last step, gathered on rank 0."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._last: GradientStep | None = None
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh."""
+        """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
 
     def write(self, step: GradientStep) -> None:
@@ -103,7 +103,7 @@ class Vtu:
 
 
 def _geometry(fields: Fields) -> Polytopes | UniformCells:
-    """What `fields.on_cells` gives data on."""
+    """Return the cells that `fields.on_cells` gives data on."""
     if isinstance(fields, QuadraticFields):
         return UniformCells(fields.x, fields.cells[:, fields.shape.order], fields.shape.vtk)
     return fields.D.mesh.polytopes
@@ -127,7 +127,7 @@ def _side_by_side(parts: Sequence[UniformCells]) -> UniformCells:
 
 
 def _joined(parts: Sequence[Polytopes]) -> Polytopes:
-    """The ranks' meshes side by side; vertices on a cut appear once for each rank."""
+    """Return the ranks' meshes as one. Shared vertices appear once for each rank."""
 
     def joined(name: str) -> Array:
         return np.concatenate([getattr(p, name) for p in parts])
@@ -150,7 +150,7 @@ def _listed(path: Path, after: float | None) -> dict[float, str]:
 
 
 def _declared(tag: str, data: Data) -> str:
-    """The arrays of a .pvtu, which are scalars or vectors of three components."""
+    """Return the declarations of a .pvtu's arrays, which have one or three components."""
     arrays = "".join(
         f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 ** (a.ndim - 1)}"/>\n'
         for name, a in data.items()

@@ -24,7 +24,7 @@ _BYTES_OF_RECORDS = 16_384
 
 
 class Vtx:
-    """DOLFINx writes cells as they stand, ghosts too, so it gets a tidy copy. Collective."""
+    """Writes a .bp series, on a copy of the mesh with no ghost or inverted cells. Collective."""
 
     def __init__(self, path: Path) -> None:
         if not dolfinx.has_adios2:
@@ -35,7 +35,7 @@ class Vtx:
         self._room_to_close = ExitStack()
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh, and so in a file of their own."""
+        """Take the mesh of `fields` for the steps that follow, which go in a new file."""
         self.close()
         self.fields = fields
         mesh = fields.D.mesh
@@ -65,7 +65,7 @@ class Vtx:
         self._writer.write(step.t)
 
     def _check_room(self, point_data: Data, cell_data: Data) -> None:
-        """Try out the space for a step first, since ADIOS2 aborts the program on a full disk.
+        """Check that the disk has room for a step, since ADIOS2 aborts on a full disk.
 
         The space that closing the file takes is held back until then from the other outputs.
         """

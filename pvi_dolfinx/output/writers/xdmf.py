@@ -30,7 +30,7 @@ _TAIL = "</Grid>\n" + xdmf.TAIL
 
 
 class Xdmf:
-    """NAME.xdmf describes the arrays in NAME.h5. Both are whole between steps. Collective."""
+    """Writes NAME.xdmf and its arrays in NAME.h5. Both are valid between steps. Collective."""
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path = path
@@ -40,7 +40,7 @@ class Xdmf:
         self._arrays: hdf5.File | None = None
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh."""
+        """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
         mesh = fields.D.mesh
         if isinstance(fields, QuadraticFields):
@@ -70,7 +70,7 @@ class Xdmf:
         on_root(self.comm, lambda: append(self.path, xdmf.grid("step", *elements), _TAIL))
 
     def close(self) -> None:
-        """Every step leaves the files complete."""
+        """Do nothing, since every step leaves the files complete."""
 
     def _store(self, group: str, data: Data) -> dict[str, str]:
         """Write the arrays, and return the XML that refers to each."""

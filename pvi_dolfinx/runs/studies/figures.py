@@ -22,7 +22,7 @@ _PANEL_INCHES = (3.8, 3.9)
 
 
 def error_figure(rows: Rows, key: str, parameter: str | None) -> Figure:
-    """Each kind of error against a column, such as h or seconds."""
+    """Return a figure of each kind of error against a column, such as h or seconds."""
     figure, (panels,) = drawing.figure(1, len(ERRORS), panel=_PANEL_INCHES)
 
     def variant(row: Mapping[str, Any]) -> str:
@@ -39,7 +39,7 @@ def error_figure(rows: Rows, key: str, parameter: str | None) -> Figure:
 
 
 def sweep_figure(rows: Rows, parameter: str, answers: Sequence[str]) -> Figure:
-    """The first two answers against the parameter, on the last level of each method."""
+    """Return a figure of the first two answers against the parameter, on the last level."""
     figure, (panels,) = drawing.figure(1, 2)
     last = {(row["method"], row[parameter]): row for row in rows if "failure" not in row}
     for axes, answer in zip(panels, answers, strict=False):
@@ -52,7 +52,7 @@ def sweep_figure(rows: Rows, parameter: str, answers: Sequence[str]) -> Figure:
 def curves(
     rows: Rows, x: str, y: str, variant: Callable[[Mapping[str, Any]], str] = lambda row: ""
 ) -> list[charts.Curve]:
-    """A curve for each method and variant. A method keeps its marker, and a variant its dashes."""
+    """Return a curve for each method and variant, which set its marker and its dashes."""
     methods = list(dict.fromkeys(row["method"] for row in rows))
     variants = list(dict.fromkeys(map(variant, rows)))
     return [

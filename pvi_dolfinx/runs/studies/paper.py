@@ -72,7 +72,7 @@ class Reproduction:
     """Runs both tests and writes everything into a folder. Collective."""
 
     def __init__(self, folder: Path, files: Path | None, say: Callable[[str], object]) -> None:
-        """`files` is the folder of the benchmark's meshes, if any; `say` reports progress."""
+        """Set up. `files` is the folder of the benchmark's meshes, and `say` reports progress."""
         self.folder = folder
         self.say = say
         self.fit = files is not None
@@ -84,7 +84,7 @@ class Reproduction:
         writable(self.comm, folder / "report.html")
 
     def run(self) -> dict[str, Table]:
-        """Write the report and all that it shows. Returns the table of each test."""
+        """Write the report and all that it shows, and return the table of each test."""
         errors = self.errors()
         self.surfaces()
         tables = {"test1": errors, "test2": self.coincidence()}
@@ -99,12 +99,12 @@ class Reproduction:
         return tables
 
     def mesh(self, family: str, level: int) -> Mesh:
-        """That level of the family, or its finest if it has fewer."""
+        """Return a level of the family, or its finest mesh if it has fewer levels."""
         sources = self.sources[family]
         return load_mesh(sources[min(level, len(sources) - 1)], self.circle.box, fit=self.fit)
 
     def errors(self) -> Table:
-        """Test 1's table, and its plot."""
+        """Run Test 1, save its table and its plot, and return the table."""
         by_family: dict[str, list[Row]] = {}
         for family, sources in self.sources.items():
             self.say(f"Test 1 on {family} meshes")
@@ -130,14 +130,14 @@ class Reproduction:
         return table
 
     def surfaces(self) -> None:
-        """The figure of Test 1's solution."""
+        """Save the figure of Test 1's solution."""
         self.say("The surfaces of Test 1")
         scenes = self.scenes(self.runs(self.circle, _PICTURED_LEVEL, dt="h^2"))
         heading = "Test 1: the solution at T = 0.25"
         self.figure("test1-solution", heading, lambda: figures.surfaces(scenes))
 
     def coincidence(self) -> Table:
-        """Test 2 by the paper's Algorithm 1: its table and all its figures."""
+        """Run Test 2 by the paper's Algorithm 1, save its figures, and return its table."""
         self.say("Test 2")
         runs = self.runs(self.tent, _FINEST, solver="monotone")
         scenes = self.scenes(runs)
@@ -180,7 +180,7 @@ class Reproduction:
         return table
 
     def meshes(self) -> None:
-        """The figures of the meshes."""
+        """Save the figures of the meshes."""
         self.say("The meshes")
 
         def row(families: Iterable[str], level: int) -> dict[str, scene.Scene]:
@@ -193,7 +193,7 @@ class Reproduction:
         self.figure("mesh-kershaw", "The Kershaw mesh", lambda: figures.meshes(kershaw))
 
     def runs(self, problem: ObstacleProblem, level: int, **options: Any) -> Runs:
-        """Both methods on that level of each family."""
+        """Solve by both methods on one level of each family."""
         return {
             (family, method.name): solve(problem, method(self.mesh(family, level)), **options)
             for method in (HMM, P1)
@@ -201,7 +201,7 @@ class Reproduction:
         }
 
     def scenes(self, runs: Runs) -> figures.Scenes:
-        """A row for each method, on rank 0."""
+        """Return a row of scenes for each method, on rank 0."""
         rows: dict[str, dict[str, scene.Scene]] = {}
         for (family, method), run in runs.items():
             if seen := scene.of_step(run):
@@ -220,7 +220,7 @@ class Reproduction:
 
 
 def _sources(folder: Path | None) -> dict[str, list[str]]:
-    """The meshes of each family: the benchmark's files under `folder`, or else our own."""
+    """Return each family's meshes: the benchmark's files under `folder`, or else our own."""
     if folder is None:
         return {family: [f"{family}:{n}" for n in sizes] for family, sizes in GENERATED.items()}
 

@@ -27,7 +27,7 @@ _PRINTED_AS = {"l2_centres": "paper u", "h1": "paper grad u"}
 
 
 def convergence(families: Mapping[str, Rows]) -> Figure:
-    """A row for each family: the errors against h, and the paper's where they compare."""
+    """Return a row of panels for each family: our errors against h, and the paper's."""
     figure, table = drawing.figure(len(families), len(ERRORS), panel=_PANEL_INCHES)
     for panels, (family, rows) in zip(table, families.items(), strict=True):
         printed = [row for row in rows if "paper h" in row]
@@ -44,7 +44,7 @@ def convergence(families: Mapping[str, Rows]) -> Figure:
 
 
 def iterations(counts: Mapping[tuple[str, str], Array], printed: Mapping[int, int]) -> Figure:
-    """A panel for each family, from the iterations of each step by family and method."""
+    """Return a panel for each family, given each step's iterations by family and method."""
     from matplotlib.ticker import MaxNLocator
 
     families = list(dict.fromkeys(family for family, _ in counts))
@@ -64,7 +64,7 @@ def iterations(counts: Mapping[tuple[str, str], Array], printed: Mapping[int, in
 
 
 def meshes(scenes: Scenes) -> Figure:
-    """The cells."""
+    """Return a figure of the cells of each scene."""
     figure, panels = _panels(scenes)
     for axes, seen in panels:
         drawing.mesh(axes, seen)
@@ -72,7 +72,7 @@ def meshes(scenes: Scenes) -> Figure:
 
 
 def surfaces(scenes: Scenes) -> Figure:
-    """The graphs of u, on one scale of height and colour."""
+    """Return a figure of the graphs of u, on one scale of height and colour."""
     figure, panels = _panels(scenes, "3d")
     norm = drawing.scale(drawing.extremes(*(seen.values["u"] for _, seen in panels)))
     for axes, seen in panels:
@@ -82,7 +82,7 @@ def surfaces(scenes: Scenes) -> Figure:
 
 
 def gaps(scenes: Scenes) -> Figure:
-    """u − ψ on one logarithmic scale, which leaves the contact set blank."""
+    """Return a figure of u − ψ on one logarithmic scale, which leaves the contact set blank."""
     from matplotlib.colors import LogNorm
 
     figure, panels = _panels(scenes)
@@ -98,7 +98,7 @@ def gaps(scenes: Scenes) -> Figure:
 
 
 def contact_sets(scenes: Scenes) -> Figure:
-    """The contact sets, with their free boundaries."""
+    """Return a figure of the contact sets, with their free boundaries."""
     figure, panels = _panels(scenes)
     for axes, seen in panels:
         colours = drawing.contact(axes, seen, rasterise(seen.x, drawing.PIXELS))
@@ -109,7 +109,7 @@ def contact_sets(scenes: Scenes) -> Figure:
 def _panels(
     scenes: Scenes, projection: str | None = None
 ) -> tuple[Figure, list[tuple[Axes, Scene]]]:
-    """A figure, and titled axes for each scene."""
+    """Return a figure, and titled axes for each scene."""
     figure, table = drawing.figure(len(scenes), len(scenes[0]), projection, _PANEL_INCHES)
     named = [item for row in scenes for item in row.items()]
     for axes, (family, seen) in zip(table.flat, named, strict=True):

@@ -28,7 +28,7 @@ _LEVEL = ("method", "mesh", "adapt", "h", "steps", "unknowns", "iterations", "se
 _OF_SWEEPS = ("integral", "contact_measure")
 _OTHERS = ("dt", "cells", "max_nodal", "C_D", "guaranteed", "failure")
 _FIGURES = ("sweep", "convergence", "unknowns", "cost")
-_LEAST_GROWTH = 1.5  # of an adaptive mesh; with less, a rate would divide by next to nothing
+_LEAST_GROWTH = 1.5  # If an adaptive mesh grows by less, its rate would divide by almost zero.
 _MEANINGS = {
     "adapt": "the tolerance of an adaptive run, whose h and unknowns are those of its last mesh",
     "h": "the largest diameter of a cell",
@@ -48,11 +48,11 @@ class Study:
     """The results of `study`, the same on every rank.
 
     Attributes:
-        title: What it is of.
+        title: The heading of the report.
         variable: "h" or "dt", which rates are taken against.
         reference: What errors are measured from; empty if they are not measured.
         rows: A dictionary for each run. One that failed has `failure` in place of its results.
-        failures: The errors of those that failed.
+        failures: The exceptions of the runs that failed.
         parameter: In a sweep, the key of the rows that holds the parameter's value.
         origin: What the report says of the problem, the meshes and the program.
         input_files: The files of the problem and the meshes, which `save` does not overwrite.
@@ -68,7 +68,7 @@ class Study:
     input_files: Sequence[Path] = field(default=(), repr=False)
 
     def table(self) -> Table:
-        """The columns that have an entry."""
+        """Return the table of the columns that have at least one entry."""
         names = [
             *filter(None, [self.parameter]),
             *_LEVEL,
@@ -86,7 +86,7 @@ class Study:
         return f"{self.table().text()}\n{self._legend()}"
 
     def json(self) -> str:
-        """All but the failures, whose messages are in their rows."""
+        """Return the study as JSON. A failure appears only as the message in its row."""
         keys = ("title", "variable", "reference", "parameter", "rows")
         return json.dumps({key: getattr(self, key) for key in keys}, indent=1)
 
@@ -109,7 +109,7 @@ class Study:
         write_report(folder / "report.html", self.title, [*sections, *self.origin])
 
     def _figures(self) -> dict[str, tuple[str, Figure]]:
-        """Each with its caption, by the name of its file."""
+        """Return each figure with its caption, by the name of its file."""
         figures = {}
         if self.parameter:
             figure = sweep_figure(self.rows, self.parameter, [*self._answers(), *_OF_SWEEPS])
@@ -151,14 +151,14 @@ def saved_files(folder: PathLike) -> list[Path]:
 
 
 def column_for(parameter: str) -> str:
-    """The parameter's name, set apart if a row has a key of that name already."""
+    """Return the parameter's column: its name, prefixed if rows have such a key already."""
     taken = parameter.removesuffix("_rate") in (*_LEVEL, *_RATED, *_OF_SWEEPS, *_OTHERS)
     clashes = taken or parameter.startswith(("probe_", "integral_"))
     return f"define.{parameter}" if clashes else parameter
 
 
 def add_rates(rows: list[Row], size: Callable[[Row], float]) -> None:
-    """Give each row log(e₀/e₁) / log(h₀/h₁) for its errors e₁ and those of the row before.
+    """Give each row the rate log(e₀/e₁) / log(h₀/h₁), where 0 is the row before and 1 itself.
 
     `size` gives the h of a row.
     """

@@ -32,8 +32,8 @@ from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.settings import Settings
 
 Method = type[GradientDiscretisation]
-_MORE_STEPS = 4  # in a reference run, which leaves it a quarter of implicit Euler's error
-_TIGHTER = 4  # likewise, the tolerance of an adaptive reference
+_MORE_STEPS = 4  # A reference run has this many times the steps, and so a quarter of the error.
+_TIGHTER = 4  # An adaptive reference has a tolerance that is smaller by this factor.
 _OF_MESHES = ("fit", "grading", "cracks", "facet_tags")
 
 
@@ -56,8 +56,8 @@ class Runner:
     """Runs the levels of one problem, loading each mesh and computing each reference once.
 
     Attributes:
-        tolerances: Those of the adaptive runs.
-        max_cells: Their limit.
+        tolerances: The tolerances of the adaptive runs.
+        max_cells: The most cells that an adaptive run may make.
         compare: Whether a finer run stands in for a missing exact solution.
         higher_order: Whether a method of the study is as accurate as P2.
     """
@@ -80,13 +80,13 @@ class Runner:
     _references: dict[Hashable, Solution] = field(default_factory=dict)
 
     def series(self) -> list[list[Level]]:
-        """The uniform levels and the adaptive ones. Beside those, one mesh is only their start."""
+        """Return the uniform levels, and the adaptive ones. A lone mesh only starts the latter."""
         uniform = [Level(*level) for level in product(range(len(self.sources)), self.counts)]
         adaptive = [Level(0, self.counts[0], tolerance) for tolerance in self.tolerances]
         return [uniform] * (len(uniform) > 1 or not adaptive) + [adaptive] * bool(adaptive)
 
     def reference(self) -> str:
-        """What errors are measured from."""
+        """Return a phrase that says what the errors are measured from."""
         if "exact" in self.problem.fields:
             return "the exact solution"
         if not self.compare:
@@ -101,7 +101,7 @@ class Runner:
         )
 
     def origin(self, given: Mapping[str, Any], sweep: Mapping[str, Any]) -> list[Section]:
-        """What a report needs to say for the study to be repeated. Collective."""
+        """Return the report's sections that say how to repeat the study. Collective."""
         problem = provenance.of_problem(self.problem)
         problem |= provenance.listed({"define": {name: list(v) for name, v in sweep.items()}})
         of_file = {k: v for k, v in self.problem.defaults.items() if k not in ("mesh", "method")}
@@ -123,7 +123,7 @@ class Runner:
         ]
 
     def run(self, method: Method, level: Level) -> Row:
-        """The results of one run. Collective."""
+        """Run one method on one level, and return its row of results. Collective."""
         mesh = self._mesh(level.mesh)
         options = self._options(level)
         if method not in self._warm and sum(map(len, self.series())) > 1:
@@ -163,11 +163,11 @@ class Runner:
         return [file for mesh in self._meshes.values() for file in mesh.input_files]
 
     def spacing(self, row: Row) -> float:
-        """N^(−1/d), which stands for the h of an adaptive mesh with N unknowns."""
+        """Return N^(−1/d), which stands for the h of an adaptive mesh with N unknowns."""
         return row["unknowns"] ** (-1 / self._mesh(0).dim)
 
     def _options(self, level: Level) -> dict[str, Any]:
-        """A `dt` is for uniform meshes; adaptive runs choose their steps in its place."""
+        """Return the options of a level's run. An adaptive run drops `dt` to choose its steps."""
         adaptive = {"adapt": level.adapt, "max_cells": self.max_cells, "dt": None}
         return {**self.options, "steps": level.steps, **(adaptive if level.adapt else {})}
 
@@ -185,7 +185,7 @@ class Runner:
         return errors(solution, finer.u) | {"contact": contact_error(solution, finer)}
 
     def _finer(self, level: Level) -> Solution | None:
-        """P2's solution, if it is more accurate than that of the level."""
+        """Return P2's solution if it is more accurate than the level's, and otherwise None."""
         if level.adapt:
             tighter = self._options(level._replace(adapt=min(self.tolerances) / _TIGHTER))
             return self._solved("adaptive", lambda: P2(self._mesh(0)), tighter)
@@ -219,7 +219,7 @@ class Runner:
         return Path(source).name if isinstance(source, str | os.PathLike) else f"mesh {level + 1}"
 
     def _mesh(self, level: int) -> Mesh:
-        """The level after the last is the last family, doubled."""
+        """Return a level's mesh. The level after the last is the last family, doubled."""
         if level not in self._meshes:
             defaults = {**self.problem.defaults, **({"fit": True} if self.fit else {})}
             loading = Settings(end=None, **{k: defaults[k] for k in _OF_MESHES if k in defaults})

@@ -71,12 +71,12 @@ def study(
         sweep: One name in `define` with its values, such as `{"sigma": [0.1, 0.2]}`.
         probes: Points at which each row reports the final u; by default, the file's.
         integrals: Data for `integrate`, which each row reports as `integral_1` and so on.
-        indicators: Add those of `theory.indicators`.
+        indicators: Add the quantities of `theory.indicators`.
         out: A folder for `Study.save`.
         title: The heading of the report.
         comm: The ranks.
         callback: Called with each row as it is done.
-        **options: Those of `march`, such as `dt="h^2"`.
+        **options: The options of `march`, such as `dt="h^2"`.
     """
     meshes = list(meshes) if isinstance(meshes, list | tuple) else [meshes]
     named = [methods] if isinstance(methods, str | type) else methods
@@ -147,7 +147,7 @@ def study(
 def _variants(
     source: ProblemSource, sweep: Mapping[str, Sequence[float | str]] | None, comm: MPI.Comm
 ) -> tuple[str | None, list[tuple[Row, ObstacleProblem]]]:
-    """The parameter's column, and each problem with its entry there."""
+    """Return the name of the parameter's column, and each problem with its entry in it."""
 
     def make(**define: float | str) -> ObstacleProblem:
         if isinstance(source, str | os.PathLike):
@@ -180,7 +180,7 @@ def _variants(
 
 
 def _uniform(problem: ObstacleProblem) -> ObstacleProblem:
-    """The problem without its file's settings for adapting, which hold only for some runs."""
+    """Return the problem without its file's settings for adapting, which only some runs use."""
     kept = {key: value for key, value in problem.defaults.items() if key not in _OF_ADAPTING}
     return problem if len(kept) == len(problem.defaults) else replace(problem, defaults=kept)
 

@@ -51,10 +51,13 @@ _FULL_LINE = 16  # the most numbers that a data line may hold
 
 
 def read_abaqus(path: Path) -> Draft:
-    """Element sets tag cells or faces, surfaces tag faces, and node sets tag faces and points."""
+    """Read an Abaqus or CalculiX input file.
+
+    Element sets tag cells or faces, surfaces tag faces, and node sets tag faces and points.
+    """
     scopes, unused = read_scopes(path)
     instances = {scope.name.upper(): k for k, scope in enumerate(scopes) if scope.name}
-    order = [*range(1, len(scopes)), 0]  # The model's sets may be made of those of the instances.
+    order = [*range(1, len(scopes)), 0]  # The model's sets may be made of the instances' sets.
     cards = [(k, card) for k in order for card in scopes[k].cards]
     nodes = Sets(instances)
     elements = Sets(instances)

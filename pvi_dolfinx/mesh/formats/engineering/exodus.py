@@ -55,7 +55,7 @@ _NONE = np.zeros(0)
 
 
 def read_exodus(path: Path) -> Draft:
-    """Blocks tag cells, side sets tag faces, and node sets tag faces and points."""
+    """Read an Exodus file. Blocks tag cells, side sets faces, and node sets faces and points."""
     if read_bytes(path, 4) == b"CDF\x05":
         raise InputError("netCDF's 64-bit data format is not read. Convert it by `nccopy -k nc4`.")
     content = run("HDF5", hdf_side.netcdf, str(path), size=10 * path.stat().st_size)
@@ -136,7 +136,7 @@ def _block(variables: _Variables, k: int, kind: str) -> Block:
 
 
 def _shells(found: Elements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:
-    """Return a mask of the elements whose sides are numbered as those of a shell.
+    """Return a mask of the elements whose sides are numbered like a shell's.
 
     A SHELL is one in any file. In a file with three coordinates Cubit numbers a TRI as a shell too,
     and libMesh does not. Sides 1 to 3 are then taken for edges if most lie on the boundary.

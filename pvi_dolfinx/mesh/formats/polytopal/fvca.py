@@ -19,7 +19,7 @@ _FVCA6_START = re.compile(r"^[ \t]*(vertices|sommets)\s+\d", re.MULTILINE)
 
 
 def read_typ(path: Path) -> Draft:
-    """A .typ1 or .typ2 file, told apart by their sections. Stored centres are not used."""
+    """Read a .typ1 or .typ2 file, told apart by their sections. Stored centres are not used."""
     sections = Sections(load(path))
     vertices = sections.require("vertices").table(2)
     shapes = [keyword for keyword in sections.bodies if keyword in _SHAPES or "gons" in keyword]
@@ -33,14 +33,14 @@ def read_typ(path: Path) -> Draft:
 
 
 def _polygons(stream: Stream, size: int | None) -> Ragged:
-    """A section of polygons of one size, which its keyword need not tell."""
+    """Read a section of polygons of one size, which is inferred if `size` is None."""
     if size is None:
         size = max(int((len(stream.values) - 1) // max(1, stream.values[:1].sum())), 3)
     return Ragged.from_table(indices(stream.table(size), "the cells") - 1)
 
 
 def _from_edges(edges: Array, corners: Ragged) -> Shells:
-    """The cells as the list of edges gives them: only that list has the hanging nodes."""
+    """Build the cells from the list of edges, since only that list has the hanging nodes."""
     edge, side = np.nonzero(edges[:, 2:] >= 0)
     owners = edges[edge, 2 + side]
     if owners.max(initial=0) >= len(corners):
@@ -58,7 +58,7 @@ def _from_edges(edges: Array, corners: Ragged) -> Shells:
 
 
 def read_fvca6(path: Path) -> Draft:
-    """English or French keywords. Material numbers become cell tags."""
+    """Read an FVCA6 file, with English or French keywords. Material numbers become cell tags."""
     text = load(path)
     if (start := _FVCA6_START.search(text)) is None:
         raise InputError("it is neither a Gmsh file ($MeshFormat) nor an FVCA6 file (Vertices).")

@@ -15,7 +15,7 @@ from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 def read_node_ele(path: Path) -> Draft:
-    """Either file names the pair. Numbering starts from the first vertex's own number."""
+    """Read the pair that either file names. Numbering starts from the first vertex's number."""
     nodes = Stream(load(_partner(path, ".node")), "vertices")
     count, dim, attributes, markers = (nodes.count() for _ in range(4))
     if dim not in (2, 3) or count == 0:
@@ -52,7 +52,10 @@ def _partner(path: Path, suffix: str) -> Path:
 
 
 def _polyhedra(values: Array, count: int) -> tuple[Array, Ragged, int]:
-    """Records `id nfaces`, each followed by its faces `id n v1 … vn`; and the values they take."""
+    """Return the counts of faces, the faces, and how many of the values they take up.
+
+    Each record `id nfaces` is followed by its faces, `id n v1 … vn`.
+    """
     view = values.data
     at = 0
     counts = []

@@ -19,7 +19,7 @@ _OBJ_LINE = re.compile(r"^[ \t]*([vfg])(?:[ \t]+([^#\n]*)|$)", re.IGNORECASE | r
 
 
 def read_off(path: Path) -> Draft:
-    """Colours and normals, which follow a vertex or a face on its line, are passed over."""
+    """Read an OFF file. Colours and normals after a vertex or a face are skipped."""
     lines = lines_of_numbers(re.sub(r"\A\s*(st)?c?n?off", "", load(path)))
     if not len(lines) or len(lines[0]) < 2:
         raise InputError("it does not start with OFF and the numbers of vertices and faces.")
@@ -38,7 +38,7 @@ def read_off(path: Path) -> Draft:
 
 
 def read_obj(path: Path) -> Draft:
-    """Groups (`g`) become cell tags."""
+    """Read an OBJ file. Its groups (`g`) become cell tags."""
     text = plain(read_text(path)).replace("\\\n", " ")
     points = []
     seen = []
@@ -73,7 +73,7 @@ def _points(lines: Ragged) -> Array:
 
 
 def _groups(members: dict[str, list[int]]) -> list[Group]:
-    """A group that is named by a number has that number; the others are numbered after those."""
+    """Return the groups. A numeric name is the group's number, and other groups follow on."""
     numbered = {name: int(name) for name in members if re.fullmatch("-?[0-9]{1,9}", name)}
     return [
         Group(numbered.get(name, number), "" if name in numbered else name, np.array(cells))

@@ -1,4 +1,4 @@
-"""Gmsh, VTK and HDF5 at work in a process of their own.
+"""Running Gmsh, VTK and HDF5 in a child process.
 
 These libraries may crash, hang or print on a damaged file, and Gmsh has one global session, which
 may be the user's. So they run in a child process. The modules here import nothing of this package,
@@ -56,6 +56,6 @@ def run(
 
 
 def _environment() -> dict[str, str]:
-    """Ours without the launcher's variables, so that a parallel HDF5 does not join the MPI job."""
+    """Return the environment without mpirun's variables, so that HDF5 stays out of the job."""
     own = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA_"))}
     return own | {"OPENBLAS_NUM_THREADS": "1", "HDF5_USE_FILE_LOCKING": "FALSE"}

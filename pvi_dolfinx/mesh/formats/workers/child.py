@@ -8,7 +8,7 @@ import sys
 import traceback
 from contextlib import suppress
 
-# What a reader may use: enough to load its library, and so much more for each byte of the file.
+# What a reader may use: enough to load its library, and more in proportion to the file's size.
 _MEMORY = 2**31
 _MEMORY_PER_BYTE = 100
 _SECONDS = 10

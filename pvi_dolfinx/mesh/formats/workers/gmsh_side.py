@@ -22,7 +22,7 @@ UNTAGGED = 999_999
 
 
 def extract(model: GmshModel) -> dict[str, Any]:
-    """The nodes, physical names, periodic links, and elements in blocks of one entity and type."""
+    """Return a model's nodes, physical names, periodic links, and elements by entity and type."""
     nodes, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     blocks = []
     links = []
@@ -49,12 +49,12 @@ def extract(model: GmshModel) -> dict[str, Any]:
 
 
 def _physical(model: GmshModel, dim: int, entity: int) -> list[int]:
-    """The physical groups of an entity. Their signs only tell its orientation."""
+    """Return the physical groups of an entity, without the signs that give its orientation."""
     return [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dim, entity)]
 
 
 def _between_partitions(model: GmshModel, dim: int, entity: int) -> bool:
-    """Whether partitioning made the entity as an interface, which inherits its parent's tags."""
+    """Return True if the entity is an interface between partitions, with its parent's tags."""
     return bool(model.getParent(dim, entity)[0] > dim)
 
 
@@ -126,7 +126,7 @@ class _Transcript:
                     self.copy(["i4"], *self.copy([self.size]))
 
     def blocks(self, gmsh: ModuleType | None) -> None:
-        """Blocks of nodes; or of elements, given `gmsh` to tell their sizes."""
+        """Copy the blocks of nodes, or of elements if `gmsh` is given to tell their sizes."""
         tag = "i4" if self.old else self.size
         for _ in range(self.copy([self.size] * (2 if self.old else 4))[0]):
             *entity, kind, count = self.copy(["i4", "i4", "i4", self.size])
@@ -140,12 +140,15 @@ class _Transcript:
 
 
 def _code(tag: int, codes: dict[int, int]) -> int:
-    """A positive number to stand for a tag of 0 or less, as Gmsh can hold no such entity."""
+    """Return a positive stand-in for a tag of 0 or less, since Gmsh can hold no such entity."""
     return codes.setdefault(tag, _FIRST_CODE + len(codes))
 
 
 def _regroup_text(body: bytes, codes: dict[int, int]) -> bytes:
-    """Lines are: number, type, count of tags, physical group, entity, further tags, nodes."""
+    """Give each physical group an entity of its own, in the $Elements of a text file.
+
+    A line holds: number, type, count of tags, physical group, entity, further tags, nodes.
+    """
     start = rb"(\n\d+ \d+ (?!0 )\d+ )"
     zero = _code(0, codes)
     body = re.sub(rb"(\n\d+ \d+) 1 (-?\d+)", rb"\1 2 \2 0", body)
@@ -197,7 +200,7 @@ def open_geo(path: str) -> dict[str, Any]:
 
 
 def even_box(sides: list[float], size: float, seed: int) -> dict[str, Any]:
-    """Simplices of one size in the rectangle or box from the origin to `sides`."""
+    """Return a mesh of uniform simplices in the rectangle or box from the origin to `sides`."""
     gmsh = _start()
     if len(sides) == 2:
         gmsh.model.occ.addRectangle(0, 0, 0, *sides)

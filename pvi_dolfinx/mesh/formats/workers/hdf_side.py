@@ -11,7 +11,7 @@ _BEST_COMPRESSION = 1000  # zlib's is 1032 to 1
 
 
 def datasets(places: list[tuple[str, str]]) -> list[np.ndarray]:
-    """The data set at each pair of a file and a name within it."""
+    """Return the data set at each pair of a file and a name within it."""
     import h5py
 
     arrays = []
@@ -44,7 +44,7 @@ def tree(path: str) -> dict[str, Any]:
 
 
 def netcdf(path: str) -> dict[str, tuple[np.ndarray, str]]:
-    """The variables of a netCDF file, classic or HDF5, each with its attribute `elem_type`."""
+    """Return the variables of a classic or HDF5 netCDF file, each with its `elem_type`."""
     with open(path, "rb") as stream:
         magic = stream.read(4)
     if magic.startswith(b"CDF"):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def open_file(path: str, xml: bool) -> dict[str, Any]:
-    """Points, cells, polyhedra's faces, the data on points and cells, and integer field data."""
+    """Return a file's points, cells, polyhedral faces, point and cell data, and integer fields."""
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
     log = vtkStringOutputWindow()
@@ -81,7 +81,7 @@ def _rows(cells: vtkCellArray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _numbers(data: vtkFieldData) -> dict[str, np.ndarray]:
-    """The arrays of reals and of integers; those of strings and bits are passed over."""
+    """Return the arrays of reals and of integers, and skip arrays of strings and of bits."""
     found = {}
     for array in (data.GetArray(i) for i in range(data.GetNumberOfArrays())):
         kind = "" if array is None else array.GetDataTypeAsString()
