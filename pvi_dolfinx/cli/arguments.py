@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from pvi_dolfinx import __version__
-from pvi_dolfinx.cli.terminal import leading
+from pvi_dolfinx.cli.terminal import is_first_rank
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.support.options import options_in
 
@@ -19,18 +19,18 @@ _MESH = (
 _METHOD = "p1, p1-lumped, cr, hmm, p2, hho, or module:Class for your own"
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
     def print_help(self, file: "SupportsWrite[str] | None" = None) -> None:
-        if leading():
+        if is_first_rank():
             super().print_help(file)
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Return the command and its flags. Raise InputError if they do not parse."""
-    parser = _Parser(prog="pvi", description="Parabolic obstacle problems with FEniCSx.")
+    parser = _CommandParser(prog="pvi", description="Parabolic obstacle problems with FEniCSx.")
     parser.add_argument("--version", action="version", version=f"pvi_dolfinx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 
 from pvi_dolfinx import __version__
-from pvi_dolfinx.cli.terminal import leading, listing, show
+from pvi_dolfinx.cli.terminal import is_first_rank, listing, show
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.support import compiler
 
@@ -36,7 +36,7 @@ def run(args: Namespace) -> int:
             faults += 1
     for name in ("numpy", "scipy", "matplotlib", "h5py"):
         lines[name] = _version(name) or "missing"
-    if leading():
+    if is_first_rank():
         lines["cache"] = _cache()
         lines["gmsh"] = _optional("gmsh", "gmsh", "Gmsh files and the unstructured family")
         lines["vtk"] = _optional("vtk", "vtkmodules.vtkIOXML", "reading VTK files")

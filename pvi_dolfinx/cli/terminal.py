@@ -19,7 +19,7 @@ _STDERR = 2
 _BAR_WIDTH = 20  # characters
 
 
-def leading() -> bool:
+def is_first_rank() -> bool:
     """Return True on the first process, also before MPI starts or under a foreign launcher."""
     if (comm := world()) and (comm.size > 1 or "pvi_dolfinx.stack" in sys.modules):
         return comm.rank == 0
@@ -28,7 +28,7 @@ def leading() -> bool:
 
 def show(text: str) -> None:
     """Print a result."""
-    if leading():
+    if is_first_rank():
         try:
             print(text, flush=True)
         except BrokenPipeError:
@@ -41,7 +41,7 @@ def show(text: str) -> None:
 
 def note(text: str) -> None:
     """Print a remark. The run goes on if nobody reads it."""
-    if leading():
+    if is_first_rank():
         with suppress(BrokenPipeError):
             print(text, file=sys.stderr, flush=True)
 
@@ -67,7 +67,7 @@ def listing(entries: Mapping[str, object]) -> str:
 @contextmanager
 def progress_bar() -> Iterator[Report]:
     """Yield a reporter that draws a bar on a terminal, and prints lines in a log."""
-    if not (leading() and sys.stderr.isatty()):
+    if not (is_first_rank() and sys.stderr.isatty()):
         yield _progress_lines()
         return
     from rich import console, progress

@@ -16,8 +16,8 @@ from pvi_dolfinx.mesh.polytopes import Group, Polytopes
 from pvi_dolfinx.support.arrays import Array
 
 # How far a mesh may miss its box, relative to its sides: for a meshed disc, and for float32 input.
-_ROUGHLY = 1e-2
-_EXACTLY = 1e-6
+_LOOSE_TOLERANCE = 1e-2
+_TIGHT_TOLERANCE = 1e-6
 
 
 def as_box(box: Any) -> Array:
@@ -36,17 +36,19 @@ def as_box(box: Any) -> Array:
     return corners
 
 
-def check_box(name: str, span: Array, box: Array, mend: str, *, exactly: bool = False) -> None:
+def check_box(name: str, span: Array, box: Array, remedy: str, *, exactly: bool = False) -> None:
     """Refuse a box whose dimension is not the mesh's, and warn if it differs from `span`."""
     if box.shape != span.shape:
         raise InputError(
             f"{name}: the mesh is {span.shape[1]}D, but the box is {box.shape[1]}D. "
             "Change one of them."
         )
-    if (abs(box - span) > (_EXACTLY if exactly else _ROUGHLY) * (box[1] - box[0])).any():
+    if (
+        abs(box - span) > (_TIGHT_TOLERANCE if exactly else _LOOSE_TOLERANCE) * (box[1] - box[0])
+    ).any():
         warnings.warn(
             f"{name} spans {place(span[0])} to {place(span[1])}, but the box is {place(box[0])} to "
-            f"{place(box[1])}. {mend}",
+            f"{place(box[1])}. {remedy}",
             PviWarning,
             stacklevel=4,
         )

@@ -39,7 +39,7 @@ _FILE = "a file"
 _MODEL = "a gmsh model"
 _DOLFINX = "a DOLFINx mesh"
 _LOADED = "a mesh that is loaded already"
-_TAKEN_BY = {  # For each optional argument: the sources that use it, and advice for others.
+_USED_BY = {  # For each optional argument: the sources that use it, and advice for others.
     "cell_tags": ((_DOLFINX,), "Give the DOLFINx mesh that the tags belong to."),
     "facet_tags": ((_DOLFINX, _FILE), "Give the DOLFINx mesh or the file that they belong to."),
     "grading": ((_FAMILY,), "Take a family such as 'triangular:32', or set the sizes in Gmsh."),
@@ -163,9 +163,9 @@ def _kind(source: object) -> str:
 def _check_used(kind: str, **arguments: object) -> None:
     """Refuse any given argument that this kind of source has no use for."""
     for name, value in arguments.items():
-        kinds, mend = _TAKEN_BY[name]
+        kinds, remedy = _USED_BY[name]
         if value is not None and kind not in kinds:
-            raise InputError(f"{name}: this is for {' or '.join(kinds)}, not for {kind}. {mend}")
+            raise InputError(f"{name}: this is for {' or '.join(kinds)}, not for {kind}. {remedy}")
 
 
 def _check_seed(seed: object, source: object) -> None:
@@ -184,8 +184,8 @@ def _check_fixed(mesh: Mesh, box: Array | None, fit: bool, comm: MPI.Comm) -> No
         message = "comm: the mesh keeps the ranks that it was made on. Make it on this comm."
         warnings.warn(message, PviWarning, stacklevel=3)
     if box is not None:
-        mend = "It is used as it is. To map a DOLFINx mesh, change its geometry.x before loading."
-        check_box("the given mesh", mesh.box, box, mend, exactly=fit)
+        remedy = "It is used as it is. To map a DOLFINx mesh, change its geometry.x before loading."
+        check_box("the given mesh", mesh.box, box, remedy, exactly=fit)
     elif fit:
         message = "fit: there is no box, and only a file or a gmsh model is ever fitted to one."
         warnings.warn(message, PviWarning, stacklevel=3)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, unknown
 from pvi_dolfinx.mesh.annotations import Embedding, Location, Periodicity, PointGroup
-from pvi_dolfinx.mesh.distribution.hosts import SIMPLICES, Watch, ordered_mesh
+from pvi_dolfinx.mesh.distribution.hosts import SIMPLICES, CoordinateWatch, ordered_mesh
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag, known_tags, matching
 from pvi_dolfinx.stack import MPI, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, bounding_box
@@ -106,7 +106,7 @@ class Mesh:
     subdivided: bool
     original: DolfinxMesh
     embedding: Embedding
-    watches: tuple[Watch, ...]
+    watches: tuple[CoordinateWatch, ...]
     input_files: tuple[Path, ...] = field(default=(), kw_only=True)
 
     @property
@@ -281,5 +281,5 @@ def on_hosts(comm: MPI.Comm, hosts: DolfinxMesh, part: Part, parents: Array | No
         subdivided=parents is not None,
         original=hosts,
         embedding=Embedding(tuple(range(part.polytopes.dim)), np.zeros(3)),
-        watches=(Watch(hosts),),
+        watches=(CoordinateWatch(hosts),),
     )

@@ -18,7 +18,7 @@ from pvi_dolfinx.support.compiler import doubles
 
 Rule = tuple[Array, Array]
 _BLOCK = 1 << 15  # points handled at a time, so that their gradients stay in the cache
-_SIMPLICES_TRIED = 32  # candidates for each point to locate; tetrahedra need about so many
+_CANDIDATES = 32  # candidates for each point to locate; tetrahedra need about so many
 _TOUCHING = 1e-8  # how far a barycentric coordinate may be negative, by round-off
 _BOX_MARGIN = 4 * _TOUCHING  # in cell diameters, since all four coordinates may be that far off
 _NEWTON_STEPS = 20  # A cell that is not folded needs fewer than ten.
@@ -258,7 +258,7 @@ def _in_boxes(mesh: Mesh, x: Array) -> Iterator[tuple[Array, Array]]:
         entities=np.flatnonzero(near[mesh.parents]).astype(np.int32),
         padding=_BOX_MARGIN * polytopes.diameters[near].max(),
     )
-    size = max(_BLOCK // _SIMPLICES_TRIED, 1)
+    size = max(_BLOCK // _CANDIDATES, 1)
     for start in range(0, len(x), size):
         block = np.pad(x[start : start + size].astype(float), ((0, 0), (0, 3 - mesh.dim)))
         hits = dolfinx.geometry.compute_collisions_points(tree, block)

@@ -40,18 +40,18 @@ class VertexValues:
         mesh = points.mesh
         cells = mesh.polytopes.cells
         if mesh.subdivided:
-            tried = Ragged.from_table(mesh.part.cones_of(points.hosts)[:, None])
+            candidates = Ragged.from_table(mesh.part.cones_of(points.hosts)[:, None])
         elif mesh.polytopes.simplicial:  # any cone gives the same plane
-            tried = Ragged.from_table(cells.offsets[points.cells, None])
+            candidates = Ragged.from_table(cells.offsets[points.cells, None])
         else:
-            tried = cells.positions(points.cells)
-        corners, cones, _ = cone_pieces(mesh, tried.values)
-        rows = tried.rows[mesh.part.pieces(tried.values).rows]
+            candidates = cells.positions(points.cells)
+        corners, cones, _ = cone_pieces(mesh, candidates.values)
+        rows = candidates.rows[mesh.part.pieces(candidates.values).rows]
         shares = barycentric(corners, points.x[rows])
         depths = np.minimum(shares.min(axis=1), 1 - shares.sum(axis=1))
         best = np.lexsort((-depths, rows))[np.searchsorted(rows, np.arange(len(points)))]
 
-        bases = mesh.part.bases(tried.values)[best]
+        bases = mesh.part.bases(candidates.values)[best]
         on_base = self._vertices[bases]
         if self._faces is not None:
             fanned = bases[:, -1] < 0

@@ -12,7 +12,7 @@ from pvi_dolfinx.exceptions import InputError, naming, positive
 from pvi_dolfinx.problem.formulas.expression import Node
 from pvi_dolfinx.problem.formulas.parser import parse
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.options import MAX_STEPS, ORDERS, Options
+from pvi_dolfinx.support.options import MAX_STEPS, ORDERS, RunOptions
 
 SAME_TIME = 1e-12  # times closer than this share of the final time are one level
 NEAR_TIME = 1e-9  # likewise for an output time, which was typed with fewer digits than a level has
@@ -21,7 +21,7 @@ PACES = ("steps", "dt", "times", "tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Options):
+class Settings(RunOptions):
     """The options of `march` and `solve`, checked. `runs.settings.resolve` makes them.
 
     Attributes:

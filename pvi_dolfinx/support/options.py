@@ -71,7 +71,7 @@ _point_count = partial(count, most=_MAX_TIME_POINTS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class RunOptions:
     """The options of a run. The docstrings of `load_mesh`, `march` and `solve` describe them."""
 
     # In Python, the caller makes the mesh and the method.
@@ -113,7 +113,7 @@ class Options:
 
 
 RULES: dict[str, Rule] = {
-    name: annotation.__metadata__[0] for name, annotation in Options.__annotations__.items()
+    name: annotation.__metadata__[0] for name, annotation in RunOptions.__annotations__.items()
 }
 FILE_OPTIONS = tuple(name for name, rule in RULES.items() if rule.in_file)
 PYTHON_OPTIONS = tuple(name for name, rule in RULES.items() if rule.in_python)

@@ -9,7 +9,7 @@ import pytest
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.cli import main
-from pvi_dolfinx.output.reports.tables import Table
+from pvi_dolfinx.output.reports.tables import ReportTable
 
 PROBLEM = 'mesh = "m.xdmf"\nsource = "f(t)"\nfinal_time = 1\nsteps = 1\n[tables]\nf = "study.csv"'
 TABLE = "t,f\n0,1\n1,2\n"
@@ -90,6 +90,6 @@ def test_all_ranks_refuse(comm, folder):
 
 def test_text_starts_no_formula():
     cells = ["=1+1", " @A1", "-x", "+x", "a;=1", "-0.5", -2.0, "a-b"]
-    text = Table(["=name"], [{"=name": cell} for cell in cells]).csv()
+    text = ReportTable(["=name"], [{"=name": cell} for cell in cells]).csv()
     expected = ["'=name", "'=1+1", "' @A1", "'-x", "'+x", "a;'=1", "-0.5", "-2.0", "a-b"]
     assert [cell for (cell,) in csv.reader(io.StringIO(text))] == expected

@@ -11,7 +11,7 @@ from shared import LINE, pvi_command
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.output.reports import provenance
-from pvi_dolfinx.output.reports.tables import Table
+from pvi_dolfinx.output.reports.tables import ReportTable
 from pvi_dolfinx.stack import dolfinx
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
@@ -72,6 +72,8 @@ def test_a_study_fits_a_page(written, tmp_path):
 def test_a_long_table_of_awkward_text_fits_its_pages(tmp_path):
     rows = [{"method": "[*]", "mesh": "MW_" * 20, "l2": -1e-100, "l2_rate": -1.0}] * 70
     rows += [{"method": "é𝛑", "mesh": "网格.msh", "failure": "Λ∇u·n ≥ ψ in 100% of <\\a^~>. " * 6}]
-    table = Table(["method", "mesh", "l2", "l2_rate", "failure"], rows, keys=["method", "mesh"])
+    table = ReportTable(
+        ["method", "mesh", "l2", "l2_rate", "failure"], rows, keys=["method", "mesh"]
+    )
     assert table.latex().count("10^{-100}") == 70
     assert_fits_a_page(tmp_path, table.latex())

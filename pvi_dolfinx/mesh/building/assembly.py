@@ -16,7 +16,7 @@ from pvi_dolfinx.mesh.building.flatten import flatten
 from pvi_dolfinx.mesh.building.matching import match
 from pvi_dolfinx.mesh.building.overlaps import check_boundary, check_cracked, check_neighbours
 from pvi_dolfinx.mesh.building.periodic import periodicities
-from pvi_dolfinx.mesh.building.repair import mend
+from pvi_dolfinx.mesh.building.repair import make_conforming
 from pvi_dolfinx.mesh.building.search import round_off
 from pvi_dolfinx.mesh.building.shells import Shells
 from pvi_dolfinx.mesh.building.tagging import (
@@ -72,7 +72,7 @@ def assemble(draft: Draft, *, cracks: Cracks = False, quiet: bool = False) -> Po
     apart = cracks is True or draft.stacked
     with np.errstate(all="ignore"):  # Degenerate cells give NaN on the way to their refusal.
         used = x.take(sources, axis=0)
-        shells, face_of, first, repairs = mend(used, shells, keep_cracks=apart)
+        shells, face_of, first, repairs = make_conforming(used, shells, keep_cracks=apart)
         _check_sharing(used, shells, face_of)
         sources, shells = _compact(sources, shells)
         cells = _Conforming(sources, shells, face_of, first, tagged=[], cracked=first[:0])

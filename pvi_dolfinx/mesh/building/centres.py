@@ -17,12 +17,12 @@ _BLOCK = 1 << 13  # cells at a time, so that temporaries stay in the cache
 _FLAT = 1e-14  # A cell that is thinner than this part of its size has no measure but round-off.
 # Distances from x_K to the nearest face, as fractions of the cell's thickness:
 _BARELY_INSIDE = 1e-3  # Below this, the centroid is replaced by a better point.
-_ON_THE_RIM = 1e-7  # Below this, the kernel is empty to the tolerance of the linear programme
+_EMPTY_KERNEL = 1e-7  # Below this, the kernel is empty to the tolerance of the linear programme
 _ZERO_MEASURE = "has zero measure, or a face of zero measure. Remove it or correct its vertices."
 
 
 @dataclass(frozen=True)
-class _Block:
+class _CellRun:
     """Consecutive cells, numbered from `start`, and a point near each."""
 
     start: int
@@ -57,7 +57,7 @@ def find_centres(
         areas, x, normals = (array.take(own.values, axis=0) for array in geometry)
         if not (usable := areas > 0).all():  # so that the refusal can say where the cell is
             x[~usable] = vertices[anchors[own.values[~usable]]]
-        block = _Block(start, own, own.sum(x) / own.sizes[:, None])
+        block = _CellRun(start, own, own.sum(x) / own.sizes[:, None])
         block.refuse(~(block.least(areas) > 0), _ZERO_MEASURE)
         x -= block.near.take(own.rows, axis=0)
         heights = dot(x, normals)
@@ -81,7 +81,7 @@ def find_centres(
             shifts[poor] = _chebyshev(cones, normals[cones.values], scaled) * thickness[poor, None]
             block.refuse(
                 block.least(heights - dot(shifts[own.rows], normals))
-                <= _ON_THE_RIM * thickness + noise,
+                <= _EMPTY_KERNEL * thickness + noise,
                 "is not star-shaped: no point inside it sees all of its faces. Cut it into"
                 " star-shaped cells, or check the order of its vertices.",
             )
@@ -93,14 +93,14 @@ def find_centres(
     return centres, np.concatenate(all_signs)
 
 
-def _refuse_stars(block: _Block, ordinates: Array, centres: Array) -> None:
+def _refuse_stars(block: _CellRun, ordinates: Array, centres: Array) -> None:
     """Refuse polygons that wind round x_K more than once, as a pentagram does."""
     above = ordinates > centres[:, 1][block.start + block.cells.rows][:, None]
     crossings = block.cells.sum((above[:, 0] != above[:, 1]).astype(np.int32))
     block.refuse(crossings > 2, "crosses itself. Check the order of its vertices.")
 
 
-def _orient(block: _Block, faces: Ragged, chosen: Array) -> Array:
+def _orient(block: _CellRun, faces: Ragged, chosen: Array) -> Array:
     """Return a sign for each face of the chosen cells, such that neighbouring faces agree."""
     cells = block.cells.take(chosen)
     dim = block.near.shape[1]

@@ -13,7 +13,7 @@ from pvi_dolfinx.mesh.building.assembly import assemble, varying_axes
 from pvi_dolfinx.mesh.building.cracks import Cracks
 from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, PointTag
 from pvi_dolfinx.mesh.building.shells import Shells, as_rows, indices, interleave
-from pvi_dolfinx.mesh.building.tagging import numbered
+from pvi_dolfinx.mesh.building.tagging import numbered_tags
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag
 from pvi_dolfinx.support.arrays import Array, Ragged
 
@@ -48,15 +48,15 @@ def from_cells(
         _shells(x, cells),
         cell_groups=[
             Group(number, name, indices(members, "the cells of a tag").ravel())
-            for number, name, members in numbered(cell_tags, "cell_tags")
+            for number, name, members in numbered_tags(cell_tags, "cell_tags")
         ],
         face_tags=[
             FaceTag(number, name, as_rows(members, "the faces of a tag"))
-            for number, name, members in numbered(face_tags, "face_tags")
+            for number, name, members in numbered_tags(face_tags, "face_tags")
         ],
         point_tags=[
             PointTag(number, name, indices(members, "the vertices of a tag").ravel())
-            for number, name, members in numbered(point_tags, "point_tags")
+            for number, name, members in numbered_tags(point_tags, "point_tags")
         ],
     )
     return assemble(draft, cracks=cracks)

@@ -24,7 +24,7 @@ TOLERANCE = 1e-4
 """A vertex touches anything within this fraction of its shortest edge or thinnest cell."""
 
 
-def mend(
+def make_conforming(
     vertices: Array, shells: Shells, *, keep_cracks: bool = False
 ) -> tuple[Shells, Array, Array, str]:
     """Return conforming cells, each side's face, each face's first side, and a list of repairs.

@@ -18,7 +18,7 @@ from pvi_dolfinx.mesh.polytopes import Group, Tag
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 
-def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:
+def numbered_tags(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:
     """Return each tag's number, name and members. Named tags are numbered after the others."""
     if tags is None:
         return []

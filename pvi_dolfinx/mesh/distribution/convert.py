@@ -9,7 +9,7 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, place
 from pvi_dolfinx.mesh.annotations import Embedding, own_axes
-from pvi_dolfinx.mesh.distribution.hosts import Watch, copied_cells, global_indices
+from pvi_dolfinx.mesh.distribution.hosts import CoordinateWatch, copied_cells, global_indices
 from pvi_dolfinx.mesh.distribution.meshtags import Tags
 from pvi_dolfinx.mesh.mesh import Mesh, Part, host, on_hosts
 from pvi_dolfinx.mesh.polytopes import Polytopes, split_faces, warped
@@ -47,7 +47,9 @@ def from_dolfinx(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, tags: Tags | None = No
     else:  # Quadrilaterals and hexahedra stay whole, in double precision and their own dimension.
         nodes = mesh.geometry.dofmaps[0][: len(part.cell_numbers)]
         copy = on_hosts(comm, copied_cells(comm, mesh, nodes, x), part)
-    return replace(copy, original=mesh, embedding=embedding, watches=(*copy.watches, Watch(mesh)))
+    return replace(
+        copy, original=mesh, embedding=embedding, watches=(*copy.watches, CoordinateWatch(mesh))
+    )
 
 
 def _part(comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, x: Array) -> tuple[Part, Array]:
@@ -129,7 +131,7 @@ def _cycles(quads: Array, keys: Array) -> Array:
 def _centred(mesh: Polytopes) -> Polytopes:
     """Move x_K from the mean of the vertices to the centroid, and refuse flat or folded cells."""
 
-    def judged(run: slice) -> tuple[Array]:
+    def are_sound(run: slice) -> tuple[Array]:
         cells = mesh.cells.run(run)
         cones = slice(*mesh.cells.offsets[[run.start, run.stop]])
         areas = mesh.face_geometry.measures[cells.values]
@@ -141,7 +143,7 @@ def _centred(mesh: Polytopes) -> Polytopes:
             & (dot(opening, opening) < (_OPENING * surface) ** 2),
         )
 
-    (sound,) = blockwise(len(mesh.cells), judged)
+    (sound,) = blockwise(len(mesh.cells), are_sound)
     if not sound.all():
         raise InputError(
             f"the cell at {place(mesh.centres[sound.argmin()])} has zero measure or is folded. "

@@ -68,7 +68,7 @@ def global_indices(index_map: dolfinx.common.IndexMap, local: Array) -> Array:
     return np.reshape(index_map.local_to_global(local.astype(np.int32).ravel()), local.shape)
 
 
-class Watch:
+class CoordinateWatch:
     """Detects whether this rank's coordinates of a DOLFINx mesh have changed.
 
     It keeps a digest and no copy, so that a check reads the coordinates once.

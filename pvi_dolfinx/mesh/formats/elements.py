@@ -30,7 +30,7 @@ _OTHER_ARRAY = re.compile("^vtk|global|original|ghost|rank|partition|proc|geomet
 _MOST_NAMES = 20  # A warning stays readable if it lists no more names than this.
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     """Elements of one kind.
 
     Attributes:
@@ -46,13 +46,13 @@ class Block(NamedTuple):
     faces: tuple[Array, Ragged] | None = None
 
     @classmethod
-    def from_nodes(cls, dim: int, nodes: Array, corners: int) -> Block:
+    def from_nodes(cls, dim: int, nodes: Array, corners: int) -> ElementBlock:
         """Return the elements in a table of nodes, whose first `corners` columns are corners."""
         return cls(dim, Ragged.from_table(nodes[:, :corners]), nodes.shape[1] > corners)
 
 
 @dataclass(frozen=True)
-class Elements:
+class FileElements:
     """Elements of any dimension. Those of the highest are the cells.
 
     Attributes:
@@ -85,8 +85,11 @@ class Elements:
 
     @classmethod
     def from_blocks(
-        cls, vertices: Array, blocks: Sequence[Block], skipped: Mapping[str, int] | None = None
-    ) -> Elements:
+        cls,
+        vertices: Array,
+        blocks: Sequence[ElementBlock],
+        skipped: Mapping[str, int] | None = None,
+    ) -> FileElements:
         """Return the elements of all the blocks, one after another."""
         if not blocks:
             raise _no_cells(skipped or {})
@@ -100,7 +103,7 @@ class Elements:
         curved = any(block.curved for block in blocks)
         return cls(vertices, dims, corners, curved, polyhedra=polyhedra, skipped=skipped or {})
 
-    def without_copies(self) -> Elements:
+    def without_copies(self) -> FileElements:
         """Keep the first of the elements that are listed once for each of their tags."""
         corners = self.corners
         known = corners.values.clip(-1, len(self.vertices)) + 1
@@ -120,7 +123,7 @@ class Elements:
             arrays=arrays,
         )
 
-    def in_segments(self) -> Elements:
+    def in_segments(self) -> FileElements:
         """Split each polyline into segments, which keep its tags and data."""
         counts = np.where(self.dims == 1, np.maximum(self.corners.sizes - 1, 1), 1)
         if (counts == 1).all():

@@ -15,7 +15,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft, Link
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.formats import gmsh_sections
-from pvi_dolfinx.mesh.formats.elements import Elements, left_out, united
+from pvi_dolfinx.mesh.formats.elements import FileElements, left_out, united
 from pvi_dolfinx.mesh.formats.tokens import (
     numbers,
     plain,
@@ -157,7 +157,7 @@ def _check_count(name: str, body: bytes, header: bytes) -> None:
         raise InputError(f"${name} announces {count:.0f} rows and has {lines}. Correct the count.")
 
 
-def elements(content: dict[str, Any], data: _Data | None = None) -> Elements:
+def elements(content: dict[str, Any], data: _Data | None = None) -> FileElements:
     """Return the elements that `gmsh_side.extract` found, in the order of their numbers."""
     if not content["blocks"] or not len(content["nodes"]):
         raise InputError("the mesh has no cells. Mesh the geometry before saving it.")
@@ -177,7 +177,7 @@ def elements(content: dict[str, Any], data: _Data | None = None) -> Elements:
         images, sources = vertices[(vertices >= 0).all(axis=1)].T
         links.append(Link(dim, sources, images, matrix))
     data = data or {kind: {} for kind in _DATA}
-    return Elements(
+    return FileElements(
         content["coordinates"][by_number],
         np.array(dims)[block],
         Ragged(listed.offsets, corners.astype(np.int32)),

@@ -12,7 +12,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.annotations import Location, NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft
-from pvi_dolfinx.mesh.formats.elements import Elements, groups_in, named_array, united
+from pvi_dolfinx.mesh.formats.elements import FileElements, groups_in, named_array, united
 from pvi_dolfinx.mesh.formats.tokens import numbers, plain, spans, truncated, with_e_exponents
 from pvi_dolfinx.mesh.formats.workers import run, vtk_side
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -112,7 +112,7 @@ def _rows(offsets: Array, values: Array) -> Ragged:
     return Ragged(offsets, values[: offsets[-1]])
 
 
-def _elements(content: dict[str, Any]) -> Elements:
+def _elements(content: dict[str, Any]) -> FileElements:
     types = content["types"]
     listed = _rows(*content["cells"])
     shapes = np.full((256, 2), -1)
@@ -134,7 +134,7 @@ def _elements(content: dict[str, Any]) -> Elements:
     fields = content["field_data"]
     pairs = {k: v.reshape(-1, 2) for k, v in fields.items() if v.shape[-1] == 2}
     filler = fields[UNTAGGED].item() if UNTAGGED in fields and fields[UNTAGGED].size == 1 else None
-    return Elements(
+    return FileElements(
         content["points"],
         dims,
         corners,

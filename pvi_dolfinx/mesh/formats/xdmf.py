@@ -16,7 +16,7 @@ from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import indices, join
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
-    Elements,
+    FileElements,
     groups_by_value,
     groups_in,
     left_out,
@@ -53,7 +53,7 @@ def read_xdmf(path: Path) -> Draft:
     return xdmf_elements(path).draft()
 
 
-def xdmf_elements(path: Path, *, only_tags: bool = False) -> Elements:
+def xdmf_elements(path: Path, *, only_tags: bool = False) -> FileElements:
     """Return a file's first mesh with its tags and arrays. With `only_tags`, any array is tags."""
     root = _parse(path)
     geometry, grids = _grids(root)
@@ -82,7 +82,7 @@ def xdmf_elements(path: Path, *, only_tags: bool = False) -> Elements:
 
 def _elements(
     vertices: Array, grid: Element, data: dict[Element, Array], *, only_tags: bool
-) -> Elements:
+) -> FileElements:
     """Return the elements of one grid. Unless `only_tags`, its arrays need not be tags."""
     topology = grid.findall("topology")[0]
     dims, corners, curved = _topology(topology, data[_item(topology)])
@@ -96,11 +96,11 @@ def _elements(
         if re.fullmatch("-?[0-9]{1,10}", note.get("value", ""))
     }
     groups = groups_in(arrays, len(dims), sure=only_tags)
-    return Elements(vertices, dims, corners, curved, groups, names)
+    return FileElements(vertices, dims, corners, curved, groups, names)
 
 
 def _arrays(
-    root: Element, mesh: Elements, data: dict[Element, Array], folder: Path
+    root: Element, mesh: FileElements, data: dict[Element, Array], folder: Path
 ) -> dict[str, NamedArray]:
     """Return the attributes of the first mesh's grid, and of the grids that share its cells."""
     grids = list(root.iter("grid"))
@@ -141,7 +141,7 @@ def _is_mesh(grid: Element) -> bool:
     return all(grid.find(f"{part}/dataitem") is not None for part in ("topology", "geometry"))
 
 
-def _together(parts: list[Elements]) -> Elements:
+def _together(parts: list[FileElements]) -> FileElements:
     """Concatenate the elements of all the grids, and unite the groups that share a number."""
     starts = np.cumsum([0, *(len(part.dims) for part in parts)])
     found = [(g, start) for part, start in zip(parts, starts, strict=False) for g in part.groups]

@@ -14,7 +14,7 @@ from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import Part, host
 from pvi_dolfinx.mesh.points import Points, locate
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
-from pvi_dolfinx.mesh.refinement.cells import grid_lines, numbered
+from pvi_dolfinx.mesh.refinement.cells import grid_lines, unique_rows
 from pvi_dolfinx.mesh.vertex_values import VertexValues
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
@@ -27,15 +27,15 @@ def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
     meshes = [part.polytopes for part in parts]
     x = np.concatenate([mesh.vertices for mesh in meshes])
     keys = np.concatenate([part.vertex_keys for part in parts])
-    kept_vertices, vertices = numbered(np.column_stack([grid_lines(x)[1], keys]))
+    kept_vertices, vertices = unique_rows(np.column_stack([grid_lines(x)[1], keys]))
     corners = stacked([mesh.faces for mesh in meshes], [len(mesh.vertices) for mesh in meshes])
     corners = Ragged(corners.offsets, vertices[corners.values])
-    kept_faces, faces = numbered(_least(corners, x.shape[1]))
+    kept_faces, faces = unique_rows(_face_keys(corners, x.shape[1]))
     cones = stacked([mesh.cells for mesh in meshes], [len(mesh.faces) for mesh in meshes])
     cones = Ragged(cones.offsets, faces[cones.values])
     cones = Ragged(cones.offsets, cones.values[np.lexsort((cones.values, cones.rows))])
     centres = np.concatenate([mesh.centres for mesh in meshes])
-    kept_cells, cells = numbered(grid_lines(centres)[1])
+    kept_cells, cells = unique_rows(grid_lines(centres)[1])
 
     cell_numbers = np.split(cells, np.cumsum([len(mesh.cells) for mesh in meshes[:-1]], dtype=int))
     face_numbers = np.split(faces, np.cumsum([len(mesh.faces) for mesh in meshes[:-1]], dtype=int))
@@ -102,7 +102,9 @@ def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
         face_groups=tuple(
             g._replace(members=within(g.members, mesh.origins)) for g in base.face_groups
         ),
-        point_groups=tuple(_filled(g, mesh, base) if g.dim else g for g in base.point_groups),
+        point_groups=tuple(
+            _with_new_vertices(g, mesh, base) if g.dim else g for g in base.point_groups
+        ),
         periodic=tuple(
             entry._replace(
                 faces=within(entry.faces, mesh.origins), images=within(entry.images, mesh.origins)
@@ -124,7 +126,7 @@ def _in_base(mesh: Polytopes, roots: Array, base: Polytopes) -> tuple[Points, Ar
     return points[at_home[first_uses(rows[at_home])]], vertices
 
 
-def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
+def _with_new_vertices(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
     """Return a tagged curve with the new vertices that lie on it added.
 
     The curve runs along the edges between its vertices, except for edges that cut a corner. Such an
@@ -155,7 +157,7 @@ def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
     return curve._replace(x=np.unique(np.concatenate([curve.x, x[on_edge]]), axis=0))
 
 
-def _least(faces: Ragged, dim: int) -> Array:
+def _face_keys(faces: Ragged, dim: int) -> Array:
     """Return a unique key for each face: its lowest vertex, and that vertex's two neighbours."""
     least = np.lexsort((faces.values, faces.rows))[faces.offsets[:-1]]
     before = np.where(least == faces.offsets[:-1], faces.offsets[1:], least) - 1

@@ -16,10 +16,10 @@ from pvi_dolfinx.mesh.refinement.cells import (
     balanced,
     faces_of,
     grid_lines,
-    numbered,
     offspring,
     resolution,
     sides_of,
+    unique_rows,
 )
 from pvi_dolfinx.support.arrays import Array, Ragged, length
 
@@ -27,7 +27,7 @@ _FULL = 1 - 1e-9  # the share of its bounding box that a box or a rectangle fill
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Boxes(Cells):
+class BoxCells(Cells):
     """Boxes and their faces, each stored by its lower and upper corner, with shape (n, 2, 3).
 
     Attributes:
@@ -53,7 +53,7 @@ class Boxes(Cells):
             (base.measures > _FULL * np.diff(boxes.spans, axis=1).prod(axis=(1, 2))).all()
             and not widths[:, 0].any()
             and (base.face_geometry.measures > _FULL * widths[:, 1:].prod(axis=1)).all()
-            and len(numbered(ranks)[0]) == len(ranks)
+            and len(unique_rows(ranks)[0]) == len(ranks)
         )
 
     @classmethod
@@ -90,7 +90,7 @@ class Boxes(Cells):
         upper[np.arange(count), 2:, axes[:, 1]] = True
         places = np.where(upper, self.rectangles[:, 1:], self.rectangles[:, :1])
         x, ranks = grid_lines(places.reshape(-1, 3))
-        firsts, corners = numbered(ranks)
+        firsts, corners = unique_rows(ranks)
         edges = _along_lines(ranks[firsts], Ragged.from_table(corners.reshape(-1, 4)), axes.ravel())
         faces = Ragged(edges.offsets[::4], edges.values)
         return Polytopes(x[firsts], faces, faces_of(self.sides), self.centres, self.origins)

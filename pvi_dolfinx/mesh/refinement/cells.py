@@ -107,7 +107,7 @@ def offspring(counts: Array) -> tuple[Array, Array]:
     return np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
 
 
-def numbered(rows: Array) -> tuple[Array, Array]:
+def unique_rows(rows: Array) -> tuple[Array, Array]:
     """Return the index of each distinct row of integers, in sorted order, and each row's rank."""
     keys = rows[:, 0].astype(np.int64)
     for k, column in enumerate(rows.T[1:]):

@@ -52,7 +52,7 @@ class _Outlines(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Polygons(Cells):
+class PolygonCells(Cells):
     """Star-shaped polygons.
 
     Attributes:

@@ -11,14 +11,14 @@ from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import host
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered
-from pvi_dolfinx.mesh.refinement.simplices import Simplices
+from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, unique_rows
+from pvi_dolfinx.mesh.refinement.simplices import SimplexCells
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged, compress, length
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Polyhedra(Cells):
+class PolyhedronCells(Cells):
     """Polyhedra filled with tetrahedra. Each stays whole until it or a tetrahedron of it is cut.
 
     Attributes:
@@ -68,7 +68,7 @@ class Polyhedra(Cells):
         opened = marked.copy()
         opened[self.owners[np.bincount(wholes) > 1]] = True
         pieces = np.where(opened[owners], np.arange(len(owners)), 0)
-        firsts, cells = numbered(np.column_stack([owners, pieces]))
+        firsts, cells = unique_rows(np.column_stack([owners, pieces]))
         parents = owners[firsts]
         result = type(self)(
             centres=np.where(opened[parents, None], fine.centres[firsts], self.centres[parents]),
@@ -94,7 +94,7 @@ class Polyhedra(Cells):
         faces = np.where(broken[origins], len(base.faces) + triangles, origins)
         outer = single | (origins != NONE)
         cones = np.column_stack([owners, faces])[outer]
-        owners, faces = cones[numbered(cones)[0]].T
+        owners, faces = cones[unique_rows(cones)[0]].T
         used, faces = compress(faces)
         return Polytopes(
             vertices=self.vertices,
@@ -104,5 +104,5 @@ class Polyhedra(Cells):
             origins=np.concatenate([np.arange(len(base.faces)), fine.origins])[used],
         )
 
-    def _simplices(self) -> Simplices:
-        return Simplices.at(self.vertices, self.corners, self.origins)
+    def _simplices(self) -> SimplexCells:
+        return SimplexCells.at(self.vertices, self.corners, self.origins)

@@ -43,14 +43,14 @@ class RefinedMesh(Mesh):
         bare = replace(mesh.polytopes)  # without the geometry that it has cached
         parts = comm.gather(replace(mesh.part, polytopes=bare))
 
-        def plant() -> tuple[Tree, Array, list[Array]]:
+        def build() -> tuple[Tree, Array, list[Array]]:
             assert parts is not None
             whole, numbers = joined(parts)
             sources = np.empty(len(whole.cells), dtype=np.int64)
             sources[np.concatenate(numbers)] = np.concatenate([p.cell_numbers for p in parts])
             return Tree.of(whole), sources, numbers
 
-        tree, sources, numbers = on_root(comm, plant) or (None, None, None)
+        tree, sources, numbers = on_root(comm, build) or (None, None, None)
         leaves = comm.scatter(numbers)
         own = {"tree": tree, "sources": sources, "leaves": leaves, "roots": mesh.cell_numbers}
         return cls(**_fields(mesh), base=mesh, **own)

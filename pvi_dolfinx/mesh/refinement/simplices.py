@@ -10,7 +10,7 @@ import numpy as np
 from pvi_dolfinx.mesh.distribution.hosts import SIMPLICES, ordered_mesh
 from pvi_dolfinx.mesh.points import simplex_measures
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered, spread, twins
+from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, spread, twins, unique_rows
 from pvi_dolfinx.stack import MPI, basix, dolfinx
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
 
@@ -21,7 +21,7 @@ _LONGER = 1.9  # A neighbour this much longer is cut too, or it would become 4 t
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Simplices(Cells):
+class SimplexCells(Cells):
     """Intervals, triangles or tetrahedra. A marked one has all its edges halved.
 
     Attributes:
@@ -85,7 +85,7 @@ class Simplices(Cells):
 
     def polytopes(self, base: Polytopes) -> Polytopes:
         sides = self.sides()
-        firsts, faces = numbered(sides)
+        firsts, faces = unique_rows(sides)
         return Polytopes(
             vertices=self.vertices,
             faces=Ragged.from_table(sides[firsts]),
@@ -115,9 +115,9 @@ class Simplices(Cells):
         """Return the pairs of periodic edges, sought on simplices at a face of the base."""
         if not maps or self.vertices.shape[1] == 1:
             return np.zeros((2, 0), dtype=np.int64)
-        tried = np.unique(edges[(self.origins != NONE).any(axis=1)])
-        first, last = self.vertices[ends[tried].T]
-        return tried[twins((first + last) / 2, length(last - first), maps)]
+        candidates = np.unique(edges[(self.origins != NONE).any(axis=1)])
+        first, last = self.vertices[ends[candidates].T]
+        return candidates[twins((first + last) / 2, length(last - first), maps)]
 
     def _origins(self, between: Array, parents: Array) -> Array:
         """Return the face of the base that each side of each child lies in, or NONE.
@@ -148,6 +148,6 @@ def _refined(
     corners[fine.topology.original_cell_index] = numbers[fine.geometry.dofmaps[0]]
     old = mesh.geometry.x
     new = fine.geometry.x[np.argsort(numbers)[len(old) :]]
-    tried = edges[parents[first_uses(corners.ravel())[len(old) :] // corners.shape[1]]]
-    nearest = length(old[ends[tried]].mean(axis=2) - new[:, None]).argmin(axis=1)
-    return corners, parents.astype(np.int64), tried[np.arange(len(new)), nearest]
+    candidates = edges[parents[first_uses(corners.ravel())[len(old) :] // corners.shape[1]]]
+    nearest = length(old[ends[candidates]].mean(axis=2) - new[:, None]).argmin(axis=1)
+    return corners, parents.astype(np.int64), candidates[np.arange(len(new)), nearest]

@@ -9,16 +9,16 @@ import numpy as np
 
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.base import inheriting
-from pvi_dolfinx.mesh.refinement.boxes import Boxes
+from pvi_dolfinx.mesh.refinement.boxes import BoxCells
 from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, resolution
-from pvi_dolfinx.mesh.refinement.polygons import Polygons
-from pvi_dolfinx.mesh.refinement.polyhedra import Polyhedra
-from pvi_dolfinx.mesh.refinement.simplices import Simplices
+from pvi_dolfinx.mesh.refinement.polygons import PolygonCells
+from pvi_dolfinx.mesh.refinement.polyhedra import PolyhedronCells
+from pvi_dolfinx.mesh.refinement.simplices import SimplexCells
 from pvi_dolfinx.support.arrays import Array
 
 _SMALLEST = 1e3  # times the resolution of coordinates, so that a cell's shape is still known well
-_SAME = 1e-4  # A cell's centre and size may differ between trees by this share of its size.
-_OWN = ("nodes", "parents", "roots", "leaves")
+_SAME_CELL = 1e-4  # Two nodes are one cell if they differ by less than this share of its size.
+_TREE_ARRAYS = ("nodes", "parents", "roots", "leaves")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,17 +44,17 @@ class Tree:
     @classmethod
     def of(cls, base: Polytopes) -> Tree:
         """Return the tree whose leaves are the cells of the base."""
-        kind: type[Cells] = Polyhedra
+        kind: type[Cells] = PolyhedronCells
         if base.simplicial:
-            kind = Simplices
+            kind = SimplexCells
         elif base.dim == 2:
-            kind = Polygons
-        elif Boxes.suits(base):
-            kind = Boxes
-        return cls._planted(base, kind)
+            kind = PolygonCells
+        elif BoxCells.suits(base):
+            kind = BoxCells
+        return cls._unrefined(base, kind)
 
     @classmethod
-    def _planted(cls, base: Polytopes, kind: type[Cells]) -> Tree:
+    def _unrefined(cls, base: Polytopes, kind: type[Cells]) -> Tree:
         cells, each = kind.of(base), np.arange(len(base.cells))
         parents = np.full(len(each), NONE)
         return cls(
@@ -97,27 +97,27 @@ class Tree:
         reaches = self.cells.reaches() + margins * wanted
         octaves = np.floor(2 * np.log2([wanted, reaches])).astype(np.int64)
         classes = np.unique(octaves[0] * 2**16 + octaves[1], return_inverse=True)[1]
-        wishes = []
+        requests = []
         for members in (np.flatnonzero(classes == k) for k in range(classes.max() + 1)):
             x = self.cells.centres[members]
             if maps:  # so that a front is met on the other side too
                 images = [(x @ A.T + b, (x - b) @ np.linalg.inv(A).T) for A, b in maps]
                 x = np.concatenate([x, *(side for both in images for side in both)])
             reach = reaches[members].mean()
-            wishes.append((wanted[members].min(), reach, KDTree(x, balanced_tree=False)))
+            requests.append((wanted[members].min(), reach, KDTree(x, balanced_tree=False)))
 
-        tree, judged = self._planted(self.base, type(self.cells)), 0
-        while len(tree.nodes) > judged:
+        tree, examined = self._unrefined(self.base, type(self.cells)), 0
+        while len(tree.nodes) > examined:
             marked = np.zeros(len(tree.leaves), dtype=bool)
-            fresh, sizes, own = tree.leaves >= judged, tree.sizes, tree.cells.reaches()
-            for size, reach, places in wishes:
-                tried = np.flatnonzero(fresh & ~marked & (sizes > size))
-                limits = np.maximum(own[tried], reach)
+            fresh, sizes, own = tree.leaves >= examined, tree.sizes, tree.cells.reaches()
+            for size, reach, places in requests:
+                candidates = np.flatnonzero(fresh & ~marked & (sizes > size))
+                limits = np.maximum(own[candidates], reach)
                 distances = places.query(
-                    tree.cells.centres[tried], distance_upper_bound=limits.max(initial=0)
+                    tree.cells.centres[candidates], distance_upper_bound=limits.max(initial=0)
                 )[0]
-                marked[tried] = distances < limits
-            judged = len(tree.nodes)
+                marked[candidates] = distances < limits
+            examined = len(tree.nodes)
             tree = tree.refined(marked, maps)
         return tree
 
@@ -135,23 +135,23 @@ class Tree:
 
         roots = len(self.base.cells)
         distances, found = KDTree(self.nodes, balanced_tree=False).query(other.nodes)
-        theirs = np.where(distances < _SAME * other.nodes[:, -1], found, NONE)
+        theirs = np.where(distances < _SAME_CELL * other.nodes[:, -1], found, NONE)
         theirs[:roots] = np.arange(roots)
         ours = np.full(len(self.nodes), NONE)
         ours[theirs[theirs != NONE]] = theirs[theirs != NONE]
-        return self._least_named(ours), other._least_named(theirs)
+        return self._nearest_named(ours), other._nearest_named(theirs)
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays from which `restored` rebuilds this tree, given its base."""
         of_cells = {field.name: getattr(self.cells, field.name) for field in fields(self.cells)}
-        return of_cells | {name: getattr(self, name) for name in _OWN}
+        return of_cells | {name: getattr(self, name) for name in _TREE_ARRAYS}
 
     def restored(self, arrays: Mapping[str, Array]) -> Tree:
         """Return the tree over this base that has the given `arrays`."""
         cells = replace(self.cells, **{f.name: arrays[f.name] for f in fields(self.cells)})
-        return Tree(base=self.base, cells=cells, **{name: arrays[name] for name in _OWN})
+        return Tree(base=self.base, cells=cells, **{name: arrays[name] for name in _TREE_ARRAYS})
 
-    def _least_named(self, names: Array) -> Array:
+    def _nearest_named(self, names: Array) -> Array:
         """Return for each cell the name of the first named node on the way to its root."""
         nodes = self.leaves.copy()
         while (nameless := names[nodes] == NONE).any():

@@ -22,7 +22,7 @@ _MARKED_UP_TO = 40  # steps; more markers would merge into a thick line
 _MOST_CURVES = 12  # in 2D, where more would fill the picture
 
 
-class Moment(NamedTuple):
+class FrontAtTime(NamedTuple):
     """The free boundary of one step.
 
     Attributes:
@@ -38,7 +38,7 @@ class Moment(NamedTuple):
     sides: Array
 
     @classmethod
-    def of(cls, scene: Scene, t: float) -> Moment:
+    def of(cls, scene: Scene, t: float) -> FrontAtTime:
         ends, sides = scene.intervals() if scene.x.shape[2] == 1 else np.zeros((2, 0))
         return cls(t, scene.front, ends, sides)
 
@@ -47,7 +47,7 @@ class Moment(NamedTuple):
         return np.column_stack([np.full(len(self.ends), self.t), self.ends])
 
 
-def draw(moments: Sequence[Moment], last: Scene) -> Figure:
+def draw(moments: Sequence[FrontAtTime], last: Scene) -> Figure:
     """Draw x against t with the contact set shaded in 1D, and else curves coloured by t."""
     result, ((axes,),) = drawing.figure(1, 1, panel=_PANEL_INCHES)
     (_against_time if last.x.shape[2] == 1 else _in_the_plane)(axes, moments, last)
@@ -55,7 +55,7 @@ def draw(moments: Sequence[Moment], last: Scene) -> Figure:
     return result
 
 
-def _against_time(axes: Axes, moments: Sequence[Moment], last: Scene) -> None:
+def _against_time(axes: Axes, moments: Sequence[FrontAtTime], last: Scene) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
     lines = []
@@ -92,7 +92,7 @@ def _against_time(axes: Axes, moments: Sequence[Moment], last: Scene) -> None:
     axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)
 
 
-def _in_the_plane(axes: Axes, moments: Sequence[Moment], last: Scene) -> None:
+def _in_the_plane(axes: Axes, moments: Sequence[FrontAtTime], last: Scene) -> None:
     from matplotlib.collections import LineCollection
 
     times = np.array([moment.t for moment in moments])

@@ -106,9 +106,9 @@ class FreeBoundaryPlot:
             lambda: front_chart.draw(list(map(_on_root, moments)), _on_root(self._last)),
         )
 
-    def _moment(self, step: Step) -> front_chart.Moment | None:
+    def _moment(self, step: Step) -> front_chart.FrontAtTime | None:
         self._last = scene.of_step(step)
-        return None if self._last is None else front_chart.Moment.of(self._last, step.t)
+        return None if self._last is None else front_chart.FrontAtTime.of(self._last, step.t)
 
 
 class Animation:

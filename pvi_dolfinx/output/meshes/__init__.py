@@ -8,7 +8,7 @@ from pathlib import Path
 from pvi_dolfinx.exceptions import naming, unknown
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.output.meshes import plain, vtk, xdmf
-from pvi_dolfinx.output.meshes.outline import Outline, as_given
+from pvi_dolfinx.output.meshes.outline import Outline, tagged_outline
 from pvi_dolfinx.output.meshes.rows import Files
 from pvi_dolfinx.output.writing import write_together
 
@@ -30,5 +30,5 @@ def write(path: Path, polytopes: Polytopes) -> None:
     with naming(path):
         if (writer := WRITERS.get(path.suffix.lower())) is None:
             raise unknown("mesh format", path.suffix, WRITERS)
-        files = writer(path, as_given(polytopes))
+        files = writer(path, tagged_outline(polytopes))
     write_together(files)

@@ -78,7 +78,7 @@ def _solid(faces: Ragged, sides: Array, size: int) -> Array:
     return np.column_stack([base, np.take_along_axis(b, edge, axis=1)])[:, :size]
 
 
-def as_it_is(mesh: Polytopes) -> Outline:
+def bare_outline(mesh: Polytopes) -> Outline:
     """Return the outline of the mesh's own vertices and faces, without tags."""
     nothing = Ragged.from_table(np.empty((0, 1), dtype=np.int32))
     if not len(mesh.cells):
@@ -98,11 +98,11 @@ def as_it_is(mesh: Polytopes) -> Outline:
     return Outline(mesh.vertices, corners, mesh.cells.sizes, sides, nothing)
 
 
-def as_given(mesh: Polytopes) -> Outline:
+def tagged_outline(mesh: Polytopes) -> Outline:
     """Return the outline of the mesh with its tags, and with split warped faces rejoined."""
     faces, numbers, hubs = _whole_faces(mesh)
     vertices = np.cumsum(~hubs) - 1
-    plain = as_it_is(mesh)
+    plain = bare_outline(mesh)
     kept = ~hubs[plain.corners.values]
     corners = Ragged.from_sizes(plain.corners.sum(1 * kept), vertices[plain.corners.values[kept]])
     faces = Ragged(faces.offsets, vertices[faces.values])

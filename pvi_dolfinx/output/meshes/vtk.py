@@ -13,7 +13,7 @@ import numpy as np
 from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.formats.vtk import UNTAGGED
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.output.meshes.outline import Outline, as_it_is, no_tag, tag_layers
+from pvi_dolfinx.output.meshes.outline import Outline, bare_outline, no_tag, tag_layers
 from pvi_dolfinx.output.meshes.rows import Files, counted, grouped, lines, prefixed
 from pvi_dolfinx.output.writing import replacing
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -40,7 +40,7 @@ class VtuWriter:
 
     def __init__(self, mesh: Polytopes | Outline | UniformCells) -> None:
         if isinstance(mesh, Polytopes):
-            mesh = as_it_is(mesh)
+            mesh = bare_outline(mesh)
         if isinstance(mesh, UniformCells):
             count, size = mesh.cells.shape
             types = np.full(count, mesh.kind, dtype=np.uint8)

@@ -5,11 +5,11 @@ import html
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from pvi_dolfinx.output.reports.tables import Table
+from pvi_dolfinx.output.reports.tables import ReportTable
 from pvi_dolfinx.output.writing import write_whole
 
 # A paragraph, a list, names with their values, a table, or a PNG file.
-Content = str | list[str] | Mapping[str, str] | Table | Path
+Content = str | list[str] | Mapping[str, str] | ReportTable | Path
 Section = tuple[str, Sequence[Content]]
 
 _STYLE = """
@@ -48,7 +48,7 @@ def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
 
 
 def _element(content: Content, heading: str) -> str:
-    if isinstance(content, Table):
+    if isinstance(content, ReportTable):
         return f"<div>{content.html()}</div>"
     if isinstance(content, Path):
         data = base64.b64encode(content.read_bytes()).decode()

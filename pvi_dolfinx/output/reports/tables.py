@@ -37,7 +37,7 @@ _HEADINGS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows by column name. A missing value is None or absent.
 
     Attributes:

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-12  # a basis function that is this small at a node is zero the
 _POINTWISE = ("u", "obstacle", "upper_obstacle", "gap", "multiplier")
 
 
-class Shape(NamedTuple):
+class QuadraticCell(NamedTuple):
     """A quadratic cell's names in VTK and XDMF, and their order of Basix's nodes."""
 
     vtk: int
@@ -30,11 +30,11 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "interval": Shape(21, "Edge_3", [0, 1, 2]),
-    "triangle": Shape(22, "Triangle_6", [0, 1, 2, 5, 3, 4]),
-    "quadrilateral": Shape(28, "Quadrilateral_9", [0, 1, 3, 2, 4, 6, 7, 5, 8]),
-    "tetrahedron": Shape(24, "Tetrahedron_10", [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
-    "hexahedron": Shape(
+    "interval": QuadraticCell(21, "Edge_3", [0, 1, 2]),
+    "triangle": QuadraticCell(22, "Triangle_6", [0, 1, 2, 5, 3, 4]),
+    "quadrilateral": QuadraticCell(28, "Quadrilateral_9", [0, 1, 3, 2, 4, 6, 7, 5, 8]),
+    "tetrahedron": QuadraticCell(24, "Tetrahedron_10", [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
+    "hexahedron": QuadraticCell(
         29,
         "Hexahedron_27",
         [0, 1, 3, 2, 4, 5, 7, 6,

@@ -16,7 +16,7 @@ from pvi_dolfinx.output.figures import scene
 from pvi_dolfinx.output.paths import writable
 from pvi_dolfinx.output.reports import provenance
 from pvi_dolfinx.output.reports.page import Section, write_report
-from pvi_dolfinx.output.reports.tables import Table
+from pvi_dolfinx.output.reports.tables import ReportTable
 from pvi_dolfinx.output.writing import save_figure
 from pvi_dolfinx.problem.files import load_problem
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
@@ -83,7 +83,7 @@ class Reproduction:
         self.sources = self.comm.bcast(on_root(self.comm, lambda: _sources(files)))
         writable(self.comm, folder / "report.html")
 
-    def run(self) -> dict[str, Table]:
+    def run(self) -> dict[str, ReportTable]:
         """Write the report and all that it shows, and return the table of each test."""
         errors = self.errors()
         self.surfaces()
@@ -103,7 +103,7 @@ class Reproduction:
         sources = self.sources[family]
         return load_mesh(sources[min(level, len(sources) - 1)], self.circle.box, fit=self.fit)
 
-    def errors(self) -> Table:
+    def errors(self) -> ReportTable:
         """Run Test 1, save its table and its plot, and return the table."""
         by_family: dict[str, list[Row]] = {}
         for family, sources in self.sources.items():
@@ -121,7 +121,7 @@ class Reproduction:
         ]
         columns = ["method", "mesh", "h", "steps", *rated, "paper h", "paper u", "paper grad u"]
         rows = [row for family in by_family.values() for row in family]
-        table = Table(columns, rows, keys=("method", "mesh"))
+        table = ReportTable(columns, rows, keys=("method", "mesh"))
         self.table("test1", "Test 1: relative errors at T = 0.25, with dt = h²", table)
         refined = {name: by_family[name] for name in by_family if len(self.sources[name]) > 1}
         self.figure(
@@ -136,7 +136,7 @@ class Reproduction:
         heading = "Test 1: the solution at T = 0.25"
         self.figure("test1-solution", heading, lambda: figures.surfaces(scenes))
 
-    def coincidence(self) -> Table:
+    def coincidence(self) -> ReportTable:
         """Run Test 2 by the paper's Algorithm 1, save its figures, and return its table."""
         self.say("Test 2")
         runs = self.runs(self.tent, _FINEST, solver="monotone")
@@ -160,7 +160,7 @@ class Reproduction:
                 "iterations": "11 at step 1, 2 from step 4",
             }
         )
-        table = Table(list(rows[0]), rows, keys=("method", "mesh"))
+        table = ReportTable(list(rows[0]), rows, keys=("method", "mesh"))
         self.table("test2", "Test 2: 10 steps to T = 0.1", table)
         for name, heading, draw in (
             ("solution", "the solution at T = 0.1", lambda: figures.surfaces(scenes)),
@@ -213,7 +213,7 @@ class Reproduction:
         on_root(self.comm, lambda: save_figure(draw(), self.folder / f"{name}.png"))
         self.sections.append((heading, [self.folder / f"{name}.png"]))
 
-    def table(self, name: str, heading: str, table: Table) -> None:
+    def table(self, name: str, heading: str, table: ReportTable) -> None:
         """Save a table, and add it to the report."""
         on_root(self.comm, lambda: table.save(self.folder / name))
         self.sections.append((heading, [table]))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.output.paths import PathLike, check_apart
 from pvi_dolfinx.output.reports.page import Section, write_report
-from pvi_dolfinx.output.reports.tables import Table, heading
+from pvi_dolfinx.output.reports.tables import ReportTable, heading
 from pvi_dolfinx.output.writing import save_figure, write_whole, writing
 from pvi_dolfinx.runs.studies.figures import error_figure, sweep_figure
 from pvi_dolfinx.stack import MPI
@@ -67,7 +67,7 @@ class Study:
     origin: Sequence[Section] = field(default=(), repr=False)
     input_files: Sequence[Path] = field(default=(), repr=False)
 
-    def table(self) -> Table:
+    def table(self) -> ReportTable:
         """Return the table of the columns that have at least one entry."""
         names = [
             *filter(None, [self.parameter]),
@@ -80,7 +80,9 @@ class Study:
         ]
         filled = [name for name in names if any(row.get(name) is not None for row in self.rows)]
         level = "steps" if self.variable == "dt" else "mesh"
-        return Table(filled, self.rows, [*filter(None, [self.parameter]), "method", level, "adapt"])
+        return ReportTable(
+            filled, self.rows, [*filter(None, [self.parameter]), "method", level, "adapt"]
+        )
 
     def __str__(self) -> str:
         return f"{self.table().text()}\n{self._legend()}"

@@ -22,7 +22,7 @@ from pvi_dolfinx.mesh.statistics import statistics
 from pvi_dolfinx.methods import P2, GradientDiscretisation
 from pvi_dolfinx.output.reports import provenance
 from pvi_dolfinx.output.reports.page import Section
-from pvi_dolfinx.output.reports.tables import Table
+from pvi_dolfinx.output.reports.tables import ReportTable
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs import theory
 from pvi_dolfinx.runs.settings import mesh_of, resolve
@@ -37,7 +37,7 @@ _TIGHTER = 4  # An adaptive reference has a tolerance that is smaller by this fa
 _OF_MESHES = ("fit", "grading", "cracks", "facet_tags")
 
 
-class Level(NamedTuple):
+class StudyLevel(NamedTuple):
     """One run of a method.
 
     Attributes:
@@ -79,10 +79,10 @@ class Runner:
     _warm: set[Method] = field(default_factory=set)
     _references: dict[Hashable, Solution] = field(default_factory=dict)
 
-    def series(self) -> list[list[Level]]:
+    def series(self) -> list[list[StudyLevel]]:
         """Return the uniform levels, and the adaptive ones. A lone mesh only starts the latter."""
-        uniform = [Level(*level) for level in product(range(len(self.sources)), self.counts)]
-        adaptive = [Level(0, self.counts[0], tolerance) for tolerance in self.tolerances]
+        uniform = [StudyLevel(*level) for level in product(range(len(self.sources)), self.counts)]
+        adaptive = [StudyLevel(0, self.counts[0], tolerance) for tolerance in self.tolerances]
         return [uniform] * (len(uniform) > 1 or not adaptive) + [adaptive] * bool(adaptive)
 
     def reference(self) -> str:
@@ -118,11 +118,11 @@ class Runner:
                 "Settings of the problem, which those override",
                 [provenance.listed(of_file) or "None."],
             ),
-            ("Meshes", [Table(columns, meshes)]),
+            ("Meshes", [ReportTable(columns, meshes)]),
             ("Command and versions", [provenance.of_program(self.comm)]),
         ]
 
-    def run(self, method: Method, level: Level) -> Row:
+    def run(self, method: Method, level: StudyLevel) -> Row:
         """Run one method on one level, and return its row of results. Collective."""
         mesh = self._mesh(level.mesh)
         options = self._options(level)
@@ -166,12 +166,12 @@ class Runner:
         """Return N^(−1/d), which stands for the h of an adaptive mesh with N unknowns."""
         return row["unknowns"] ** (-1 / self._mesh(0).dim)
 
-    def _options(self, level: Level) -> dict[str, Any]:
+    def _options(self, level: StudyLevel) -> dict[str, Any]:
         """Return the options of a level's run. An adaptive run drops `dt` to choose its steps."""
         adaptive = {"adapt": level.adapt, "max_cells": self.max_cells, "dt": None}
         return {**self.options, "steps": level.steps, **(adaptive if level.adapt else {})}
 
-    def _errors(self, solution: Solution, level: Level) -> Row:
+    def _errors(self, solution: Solution, level: StudyLevel) -> Row:
         if "exact" in self.problem.fields:
             return errors(solution) | {"contact": contact_error(solution)}
         if len(self.counts) > 1:
@@ -184,7 +184,7 @@ class Runner:
             return {}
         return errors(solution, finer.u) | {"contact": contact_error(solution, finer)}
 
-    def _finer(self, level: Level) -> Solution | None:
+    def _finer(self, level: StudyLevel) -> Solution | None:
         """Return P2's solution if it is more accurate than the level's, and otherwise None."""
         if level.adapt:
             tighter = self._options(level._replace(adapt=min(self.tolerances) / _TIGHTER))

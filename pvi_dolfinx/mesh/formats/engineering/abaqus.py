@@ -16,7 +16,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.building.draft import Draft, PointTag
 from pvi_dolfinx.mesh.building.shells import Shapes, indices
-from pvi_dolfinx.mesh.formats.elements import Block, Elements, left_out
+from pvi_dolfinx.mesh.formats.elements import ElementBlock, FileElements, left_out
 from pvi_dolfinx.mesh.formats.engineering.abaqus_cards import Card, Scope, integers, read_scopes
 from pvi_dolfinx.mesh.formats.engineering.abaqus_sets import NO_MEMBERS, Key, Sets
 from pvi_dolfinx.mesh.formats.engineering.nodes import SCOPE, Numbering
@@ -127,7 +127,9 @@ def _prefixes(keys: list[Key], scopes: list[Scope]) -> dict[Key, str]:
     return {(k, name): f"{scopes[k].name}." if k and uses[name] > 1 else "" for k, name in keys}
 
 
-def _elements(vertices: Array, cards: list[tuple[int, Card]], sets: Sets) -> tuple[Elements, Array]:
+def _elements(
+    vertices: Array, cards: list[tuple[int, Card]], sets: Sets
+) -> tuple[FileElements, Array]:
     """Return the elements, with numbers of nodes for corners, and a mask of shells and beams."""
     blocks = []
     thin = []
@@ -145,9 +147,9 @@ def _elements(vertices: Array, cards: list[tuple[int, Card]], sets: Sets) -> tup
         sets.define(k, card.parameters.get("ELSET"), table[:, 0])
         size = _CORNERS[dim][nodes]
         corners = table[:, [1, -1]] if dim == 1 else table[:, 1 : 1 + size]  # A line ends last.
-        blocks.append(Block(dim, Ragged.from_table(k * SCOPE + corners), nodes > size))
+        blocks.append(ElementBlock(dim, Ragged.from_table(k * SCOPE + corners), nodes > size))
         thin.append(np.full(len(table), bool(_SHELL.match(kind) or _BEAM.match(kind))))
-    return Elements.from_blocks(vertices, blocks, skipped), np.concatenate(thin)
+    return FileElements.from_blocks(vertices, blocks, skipped), np.concatenate(thin)
 
 
 def _shape(kind: str) -> tuple[int, int]:
@@ -178,7 +180,7 @@ def _records(text: str, width: int) -> Array:
     return lines.values.reshape(-1, width)
 
 
-def _sides(found: Elements, thin: Array, members: Array, label: str) -> Array:
+def _sides(found: FileElements, thin: Array, members: Array, label: str) -> Array:
     """Return the elements and the sides, as two rows, that a label on a surface's line selects."""
     whole = np.full(len(members), WHOLE)
     if not label:  # That stands for the free faces of solids, and for both faces of shells.

@@ -17,8 +17,8 @@ from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import Shapes, indices
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
-    Block,
-    Elements,
+    ElementBlock,
+    FileElements,
     left_out,
     named_array,
     refusing_damage,
@@ -64,13 +64,13 @@ def read_exodus(path: Path) -> Draft:
         return _elements(variables, {name: kind for name, (_, kind) in content.items()}).draft()
 
 
-def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
+def _elements(variables: _Variables, types: dict[str, str]) -> FileElements:
     if "coord" in variables:
         vertices = variables["coord"].T.astype(float)
     else:
         axes = ["coordx", *(name for name in ("coordy", "coordz") if name in variables)]
         vertices = np.column_stack([variables[name] for name in axes]).astype(float)
-    parts: list[Block] = []
+    parts: list[ElementBlock] = []
     kinds = []
     blocks: dict[int, Group] = {}
     skipped: Counter[str] = Counter()
@@ -85,7 +85,9 @@ def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
             skipped[kind] += len(members)
             members = members[:0]
         blocks[k] = Group(number, name, members)
-    found = replace(Elements.from_blocks(vertices, parts, skipped), groups=list(blocks.values()))
+    found = replace(
+        FileElements.from_blocks(vertices, parts, skipped), groups=list(blocks.values())
+    )
 
     side_sets = []
     for k, number, name in _sets(variables, "ss", "elem_ss"):
@@ -112,7 +114,7 @@ def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
     )
 
 
-def _block(variables: _Variables, k: int, kind: str) -> Block:
+def _block(variables: _Variables, k: int, kind: str) -> ElementBlock:
     """Return the elements of block k. Connectors are kept as points, to keep the numbering."""
     if f"facconn{k}" in variables:  # Polyhedra list their faces, which have blocks of their own.
         places = [j for j, *_ in _sets(variables, "fa", "fbconn")]
@@ -121,21 +123,21 @@ def _block(variables: _Variables, k: int, kind: str) -> Block:
         faces = Ragged.from_sizes(sizes, nodes).take(_members(variables, f"facconn{k}"))
         counts = variables[f"ebepecnt{k}"].astype(np.int64)
         corners = Ragged(faces.offsets[np.append(0, np.cumsum(counts))], faces.values)
-        return Block(3, corners, curved=False, faces=(counts, faces))
+        return ElementBlock(3, corners, curved=False, faces=(counts, faces))
     table = _members(variables, f"connect{k}")
     if kind == "NSIDED":
-        return Block(2, Ragged.from_sizes(variables[f"ebepecnt{k}"], table), curved=False)
+        return ElementBlock(2, Ragged.from_sizes(variables[f"ebepecnt{k}"], table), curved=False)
     if kind.startswith(_CONNECTORS):
-        return Block(0, Ragged.from_table(table[:, :1]), curved=False)
+        return ElementBlock(0, Ragged.from_table(table[:, :1]), curved=False)
     if kind[:3] not in _SHAPES:
         raise unknown("kind of element", kind, _SHAPES)
     dim, size = _SHAPES[kind[:3]]
     if kind.startswith("SHE"):
         dim, size = _SMALL_SHELLS.get(table.shape[1], (dim, size))
-    return Block.from_nodes(dim, table, size)
+    return ElementBlock.from_nodes(dim, table, size)
 
 
-def _shells(found: Elements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:
+def _shells(found: FileElements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:
     """Return a mask of the elements whose sides are numbered like a shell's.
 
     A SHELL is one in any file. In a file with three coordinates Cubit numbers a TRI as a shell too,

@@ -17,8 +17,8 @@ from pvi_dolfinx.mesh.annotations import Location, NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
-    Block,
-    Elements,
+    ElementBlock,
+    FileElements,
     groups_by_value,
     left_out,
     refusing_damage,
@@ -59,7 +59,7 @@ def _children(group: _Tree) -> _Tree:
     return {name: child for name, child in group.items() if isinstance(child, dict)}
 
 
-def _elements(file: _Tree) -> Elements:
+def _elements(file: _Tree) -> FileElements:
     (name, mesh), *others = _children(file["ENS_MAA"]).items()
     if mesh.get("TYP"):
         raise InputError("its mesh is a structured grid. Save it as an unstructured mesh.")
@@ -80,7 +80,7 @@ def _elements(file: _Tree) -> Elements:
             rows[f"{entity}.{kind}"] = sum(map(len, families)) + np.arange(len(block.corners))
             families.append(_families(group, len(block.corners)))
             blocks.append(block)
-    found = Elements.from_blocks(vertices, blocks, skipped)
+    found = FileElements.from_blocks(vertices, blocks, skipped)
 
     declared = mesh.get("FAS") or file.get("FAS", {}).get(name, {})
     on_elements = _group_names(declared.get("ELEME", {}))
@@ -110,20 +110,22 @@ def _table(dataset: _Tree) -> Array:
     return dataset["values"].reshape(-1, int(dataset["NBR"])).T
 
 
-def _block(kind: str, group: _Tree) -> Block | None:
+def _block(kind: str, group: _Tree) -> ElementBlock | None:
     """Return the elements of one type, or None for structural elements such as balls."""
     if kind in _SHAPES:
         dim, size = _SHAPES[kind]
-        return Block.from_nodes(dim, _table(group["NOD"]) - 1, size)
+        return ElementBlock.from_nodes(dim, _table(group["NOD"]) - 1, size)
     if kind not in (_POLYGON, _QUADRATIC_POLYGON, _POLYHEDRON):
         return None
     cycles = Ragged(group["INN"]["values"] - 1, group["NOD"]["values"] - 1)
     if kind == _POLYHEDRON:
         first_faces = group["IFN"]["values"] - 1
         corners = Ragged(cycles.offsets[first_faces], cycles.values)
-        return Block(3, corners, curved=False, faces=(np.diff(first_faces), cycles))
+        return ElementBlock(3, corners, curved=False, faces=(np.diff(first_faces), cycles))
     curved = kind == _QUADRATIC_POLYGON
-    return Block(2, spans(cycles.values, cycles.offsets[:-1], cycles.sizes // (1 + curved)), curved)
+    return ElementBlock(
+        2, spans(cycles.values, cycles.offsets[:-1], cycles.sizes // (1 + curved)), curved
+    )
 
 
 def _families(group: _Tree, count: int) -> Array:

@@ -17,7 +17,13 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import indices
-from pvi_dolfinx.mesh.formats.elements import Block, Elements, groups_by_value, named_array, united
+from pvi_dolfinx.mesh.formats.elements import (
+    ElementBlock,
+    FileElements,
+    groups_by_value,
+    named_array,
+    united,
+)
 from pvi_dolfinx.mesh.formats.tokens import Stream, load, truncated
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.text import read_bytes
@@ -53,11 +59,11 @@ def read_medit(path: Path) -> Draft:
         if table.shape[1] <= size:
             raise truncated(keyword)
         table = indices(table, f"the {keyword}")
-        blocks.append(Block.from_nodes(dim, table[:, :-1] - 1, size))
+        blocks.append(ElementBlock.from_nodes(dim, table[:, :-1] - 1, size))
         references.append(table[:, -1])
     if vertices.shape[1] not in (2, 3, 4):
         raise InputError("it has no Vertices with coordinates and a reference. Save it again.")
-    found = Elements.from_blocks(vertices[:, :-1], blocks)
+    found = FileElements.from_blocks(vertices[:, :-1], blocks)
     tags = np.concatenate(references)
     arrays = united(
         {"medit:ref": named_array(tags, "cell", len(tags))},

@@ -18,8 +18,8 @@ from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.matching import fingerprints
 from pvi_dolfinx.mesh.building.shells import indices
 from pvi_dolfinx.mesh.formats.elements import (
-    Block,
-    Elements,
+    ElementBlock,
+    FileElements,
     groups_by_value,
     left_out,
     named_array,
@@ -73,10 +73,10 @@ def read_nastran(path: Path) -> Draft:
         if (faulty := table[(table[:, corners] <= 0).any(axis=1), 0]).size:
             raise InputError(f"{name} {faulty[0]} lacks a corner. Check its continuation line.")
         curved = np.count_nonzero(table[:, corners[0] :] > 0) > len(table) * len(corners)
-        blocks.append(Block(dim, Ragged.from_table(table[:, corners]), bool(curved)))
+        blocks.append(ElementBlock(dim, Ragged.from_table(table[:, corners]), bool(curved)))
         properties.append(table[:, [0, 0 if name == "CONROD" else 1]])
     others = (name for name, *_ in cards if name not in _SHAPES and _OTHER_ELEMENT.match(name))
-    found = Elements.from_blocks(vertices, blocks, Counter(others))
+    found = FileElements.from_blocks(vertices, blocks, Counter(others))
 
     # A blank property is the element's own number. If all are blank, that is no tag to speak of.
     own, given = np.concatenate(properties).T
@@ -95,7 +95,7 @@ def read_nastran(path: Path) -> Draft:
     return draft
 
 
-def _is_stacked(found: Elements) -> bool:
+def _is_stacked(found: FileElements) -> bool:
     """Return True if two cells have their corners in the same places, but on other GRID points."""
     cells = found.corners.take(np.flatnonzero(found.dims == found.dims.max()))
     places = np.unique(found.vertices, axis=0, return_inverse=True)[1]

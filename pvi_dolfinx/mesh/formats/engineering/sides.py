@@ -9,7 +9,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.matching import match
 from pvi_dolfinx.mesh.building.shells import Shapes, join
-from pvi_dolfinx.mesh.formats.elements import Elements, left_out
+from pvi_dolfinx.mesh.formats.elements import FileElements, left_out
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
 
@@ -17,7 +17,7 @@ WHOLE = -1  # The side that stands for the top or the bottom of a shell, which i
 SHELL_FACES = 2  # Exodus and CalculiX number the top and the bottom of a shell before its edges.
 
 
-def with_sides(found: Elements, group: Group, sides: Array, solids: Shapes) -> Elements:
+def with_sides(found: FileElements, group: Group, sides: Array, solids: Shapes) -> FileElements:
     """Return the elements, followed by a tagged one for side `sides[i]` of each member i.
 
     Side k of a polygon runs from its corner k to the next. Arrays are to be added afterwards.
@@ -46,7 +46,7 @@ def with_sides(found: Elements, group: Group, sides: Array, solids: Shapes) -> E
     )
 
 
-def free_sides(found: Elements, members: Array, solids: Shapes) -> Array:
+def free_sides(found: FileElements, members: Array, solids: Shapes) -> Array:
     """Return two rows, of elements and of sides: the members' sides that have no neighbour."""
     peers = np.flatnonzero(np.isin(found.dims, found.dims[members]))
     counts = _side_counts(found, peers, solids)
@@ -56,7 +56,7 @@ def free_sides(found: Elements, members: Array, solids: Shapes) -> Array:
     return np.array([owners, sides])[:, (np.bincount(faces)[faces] == 1) & np.isin(owners, members)]
 
 
-def _side_counts(found: Elements, members: Array, solids: Shapes) -> Array:
+def _side_counts(found: FileElements, members: Array, solids: Shapes) -> Array:
     dims, sizes = found.dims[members], found.corners.sizes[members]
     counts = np.where((dims == 1) | (dims == 2), sizes, 0)
     for size, table in solids.items():
@@ -64,7 +64,7 @@ def _side_counts(found: Elements, members: Array, solids: Shapes) -> Array:
     return counts
 
 
-def _corners(found: Elements, members: Array, sides: Array, solids: Shapes) -> Ragged:
+def _corners(found: FileElements, members: Array, sides: Array, solids: Shapes) -> Ragged:
     """Return the corners of side `sides[i]` of each member i."""
     shapes = np.column_stack([found.dims[members], found.corners.sizes[members], sides])
     parts = [found.corners.take(members[:0])]

@@ -17,7 +17,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import indices, join
-from pvi_dolfinx.mesh.formats.elements import Elements, groups_by_value
+from pvi_dolfinx.mesh.formats.elements import FileElements, groups_by_value
 from pvi_dolfinx.mesh.formats.engineering.nodes import Numbering
 from pvi_dolfinx.mesh.formats.tokens import numbers, plain, truncated, uncommented
 from pvi_dolfinx.mesh.polytopes import Group
@@ -95,7 +95,7 @@ def read_unv(path: Path) -> Draft:
     return found.without_copies().draft()
 
 
-def _elements(values: Array, vertices: Array) -> tuple[Elements, Array, Array]:
+def _elements(values: Array, vertices: Array) -> tuple[FileElements, Array, Array]:
     """Return the elements in the order of their numbers, these numbers, and their materials.
 
     A record holds the number, the type, the property, the material, the colour, the number of
@@ -136,7 +136,7 @@ def _elements(values: Array, vertices: Array) -> tuple[Elements, Array, Array]:
     kept = np.concatenate(rows)[order]
     listed = join(tables).take(order)
     curved = bool((sizes[kept] > listed.sizes).any())
-    found = Elements(vertices, dims[kept], listed, curved, skipped=skipped)
+    found = FileElements(vertices, dims[kept], listed, curved, skipped=skipped)
     return found, labels[kept], materials[kept]
 
 

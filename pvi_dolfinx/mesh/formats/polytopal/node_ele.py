@@ -9,7 +9,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import Shells, indices
-from pvi_dolfinx.mesh.formats.elements import Elements, groups_by_value
+from pvi_dolfinx.mesh.formats.elements import FileElements, groups_by_value
 from pvi_dolfinx.mesh.formats.tokens import Stream, load, shifted, spans, truncated
 from pvi_dolfinx.support.arrays import Array, Ragged
 
@@ -41,7 +41,7 @@ def read_node_ele(path: Path) -> Draft:
     tagged = np.flatnonzero(regions == np.rint(regions.clip(-(2**31), 2**31)))
     groups = groups_by_value(regions[tagged].astype(int), tagged)
     curved = width > dim + 1
-    return Elements(vertices, np.full(count, dim), corners, curved, groups).draft()
+    return FileElements(vertices, np.full(count, dim), corners, curved, groups).draft()
 
 
 def _partner(path: Path, suffix: str) -> Path:
