@@ -1,4 +1,4 @@
-"""Tags as sources give them: cells and points by index, and faces by their vertices."""
+"""Carrying the tags and arrays of a source over to the finished mesh."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
-from pvi_dolfinx.mesh.annotations import PointGroup
+from pvi_dolfinx.mesh.annotations import NamedArray, PointGroup
 from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, PointTag
 from pvi_dolfinx.mesh.building.matching import fingerprints
 from pvi_dolfinx.mesh.building.shells import Shells, indices
 from pvi_dolfinx.mesh.polytopes import Group, Tag
-from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.arrays import Array, Ragged
 
 
-def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:
-    """Number, name and members of each tag. Names take the numbers after the largest given."""
+def numbered_tags(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, Any]]:
+    """Return each tag's number, name and members. Named tags are numbered after the others."""
     if tags is None:
         return []
     if not isinstance(tags, Mapping):
@@ -38,7 +38,7 @@ def numbered(tags: Mapping[Tag, Any] | None, what: str) -> list[tuple[int, str, 
 
 
 def point_groups(draft: Draft, x: Array) -> tuple[PointGroup, ...]:
-    """The tagged vertices and the node sets, by their coordinates among the source's `x`."""
+    """Return the tagged vertices and the node sets as coordinates, taken from `x`."""
     groups = []
     for tag in (*draft.point_tags, *(PointTag(*nodes) for nodes in draft.node_sets)):
         vertices = np.unique(tag.vertices)
@@ -52,7 +52,7 @@ def point_groups(draft: Draft, x: Array) -> tuple[PointGroup, ...]:
 
 
 def sides_within(shells: Shells, vertices: Array, count: int) -> Array:
-    """The sides that have all their vertices among the given ones, out of `count`."""
+    """Return the sides whose vertices are all among `vertices`, out of `count` in the mesh."""
     marked = np.zeros(count, dtype=bool)
     marked[vertices] = True
     sides = shells.sides
@@ -70,7 +70,7 @@ def checked_cells(group: Group, count: int) -> Group:
 
 
 def tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Array]:
-    """The sides that each tag names."""
+    """Return the sides that each tag names."""
     result = []
     for number, name, faces in tags:
         if not faces.sizes.all() or ((faces.values < 0) | (faces.values >= count)).any():
@@ -86,3 +86,60 @@ def tagged_sides(shells: Shells, tags: Sequence[FaceTag], count: int) -> list[Ar
             warnings.warn(f"{message}, and were left out.", PviWarning, stacklevel=4)
         result.append(near[np.isin(keys, wanted)])
     return result
+
+
+def carried_arrays(
+    arrays: Mapping[str, NamedArray], sources: Array, faces: Ragged, axes: tuple[int, ...]
+) -> dict[str, NamedArray]:
+    """Return each array on the mesh's own vertices and axes.
+
+    Args:
+        arrays: The arrays as the source has them.
+        sources: The source's number for each vertex, except for the hubs of warped faces.
+        faces: The faces of the mesh.
+        axes: The source's axes that the mesh lies along.
+    """
+    result = dict(arrays)
+    for name, array in arrays.items():
+        if array.values is not None:
+            values = array.values
+            if array.location == "vertex":
+                values = _with_hubs(values[sources], faces)
+            result[name] = array._replace(values=_shaped(values, axes))
+    return result
+
+
+def _with_hubs(values: Array, faces: Ragged) -> Array:
+    """Append a value for the hub of each warped face: the mean over the face's vertices."""
+    count = len(values)
+    hubs = faces.values[faces.offsets[1:] - 1] - count
+    fans = np.flatnonzero(hubs >= 0)
+    if not len(fans):
+        return values
+    rims = Ragged.from_sizes(np.bincount(hubs[fans]), faces.values[faces.offsets[fans]])
+    return np.concatenate([values, rims.sum(values[rims.values]) / rims.sizes[:, None]])
+
+
+def _shaped(values: Array, axes: tuple[int, ...]) -> Array:
+    """Reshape scalars to (n,), vectors to (n, d) and tensors to (n, d, d). Others stay (n, k)."""
+    components = values.shape[1]
+    if components == 1:
+        return values[:, 0]
+    if components == 3:
+        return values[:, axes]
+    if components == 9 and len(axes) == 2 and _is_packed(values):
+        return values[:, :4].reshape(-1, 2, 2)
+    if components == 9:
+        return values.reshape(-1, 3, 3)[:, axes][:, :, axes]
+    if components == 4 and len(axes) == 2:
+        return values.reshape(-1, 2, 2)
+    return values
+
+
+def _is_packed(values: Array) -> bool:
+    """Return True if nine components are a 2 × 2 tensor and five zeros, as DOLFINx writes it.
+
+    Read as 3 × 3, such a tensor has no yy and no zz anywhere, and is not symmetric.
+    """
+    tensors = np.nan_to_num(values).reshape(-1, 3, 3)
+    return not np.nan_to_num(values[:, 4:]).any() and not np.array_equal(tensors, tensors.mT)

@@ -7,23 +7,24 @@ from typing import Self
 
 import numpy as np
 
+from pvi_dolfinx.mesh.building.shells import join
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import host
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, numbered
-from pvi_dolfinx.mesh.refinement.simplices import Simplices
+from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, unique_rows
+from pvi_dolfinx.mesh.refinement.simplices import SimplexCells
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged, compress, length
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Polyhedra(Cells):
-    """Tetrahedra fill all cells. A polyhedron stays whole until it is marked or one of its is cut.
+class PolyhedronCells(Cells):
+    """Polyhedra filled with tetrahedra. Each stays whole until it or a tetrahedron of it is cut.
 
     Attributes:
-        vertices: As for `Simplices`.
-        corners: Likewise.
-        origins: Likewise.
+        vertices: The coordinates of the tetrahedra's vertices.
+        corners: The vertices of each tetrahedron.
+        origins: The face of the base in which the side opposite each corner lies, or NONE.
         owners: The cell that each tetrahedron is, or is part of.
         fanned: Whether the boundary is all triangles, so that periodic sides stay alike.
     """
@@ -67,7 +68,7 @@ class Polyhedra(Cells):
         opened = marked.copy()
         opened[self.owners[np.bincount(wholes) > 1]] = True
         pieces = np.where(opened[owners], np.arange(len(owners)), 0)
-        firsts, cells = numbered(np.column_stack([owners, pieces]))
+        firsts, cells = unique_rows(np.column_stack([owners, pieces]))
         parents = owners[firsts]
         result = type(self)(
             centres=np.where(opened[parents, None], fine.centres[firsts], self.centres[parents]),
@@ -81,7 +82,7 @@ class Polyhedra(Cells):
         return result, parents
 
     def polytopes(self, base: Polytopes) -> Polytopes:
-        """A face of the base stays whole between polyhedra that do; any other is in triangles."""
+        """Return the mesh. Faces between whole polyhedra stay whole; others are triangulated."""
         fine = self._simplices().polytopes(base)
         triangles, owners = fine.cells.values, self.owners[fine.cells.rows]
         origins = fine.origins[triangles]
@@ -93,19 +94,15 @@ class Polyhedra(Cells):
         faces = np.where(broken[origins], len(base.faces) + triangles, origins)
         outer = single | (origins != NONE)
         cones = np.column_stack([owners, faces])[outer]
-        owners, faces = cones[numbered(cones)[0]].T
+        owners, faces = cones[unique_rows(cones)[0]].T
         used, faces = compress(faces)
-        both = Ragged.from_sizes(
-            np.concatenate([base.faces.sizes, fine.faces.sizes]),
-            np.concatenate([base.faces.values, fine.faces.values]),
-        )
         return Polytopes(
             vertices=self.vertices,
-            faces=both.take(used),
+            faces=join([base.faces, fine.faces]).take(used),
             cells=Ragged.from_sizes(np.bincount(owners), faces),
             centres=self.centres,
             origins=np.concatenate([np.arange(len(base.faces)), fine.origins])[used],
         )
 
-    def _simplices(self) -> Simplices:
-        return Simplices.at(self.vertices, self.corners, self.origins)
+    def _simplices(self) -> SimplexCells:
+        return SimplexCells.at(self.vertices, self.corners, self.origins)
