@@ -2,7 +2,7 @@
 #
 # $u_t = w''$ and $w = -\varepsilon^2 u'' - u + \lambda$, where the multiplier $\lambda$ keeps
 # $|u| \le 1$. The mean of u is conserved. With the mean $-0.2$ on (0, 1), a ramp tends to
-# $\sin((x - 0.6)/\varepsilon)$ in a layer of width $\pi \varepsilon$, with the pure phases beside it.
+# $\sin((x - 0.6)/\varepsilon)$ in a layer of width $\pi \varepsilon$, between the pure phases.
 #
 # The force of a bound stands in the rows of the bounded unknowns. So the equation for w is the one
 # that is tested with the test function of u.
@@ -47,5 +47,7 @@ error = abs(values[:, 0] - exact).max()
 
 Path("results").mkdir(exist_ok=True)
 if pvi.plot(solution, "results/cahn_hilliard.png"):
-    print(f"{solution.index} steps; mean {solution.integral:.12f}; distance from the sine {error:.1e}")
+    print(
+        f"{solution.index} steps; mean {solution.integral:.12f}; distance from the sine {error:.1e}"
+    )
     print(f"width of the layer {1 - solution.contact_measure:.4f}, exactly {np.pi * epsilon:.4f}")

@@ -20,17 +20,22 @@ import pvi_dolfinx as pvi
 
 E, nu, toughness, ell, height = 100.0, 0.3, 1.0, 0.1, 0.35
 limit = np.sqrt(3 * toughness / (8 * E * ell))
-bar = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, height]], [81, 14], mesh.CellType.quadrilateral)
+bar = mesh.create_rectangle(
+    MPI.COMM_WORLD, [[0, 0], [1, height]], [81, 14], mesh.CellType.quadrilateral
+)
 V, W = (fem.functionspace(bar, ("Lagrange", 1, shape)) for shape in [(2,), ()])
 u, d, last, stretch = fem.Function(V), fem.Function(W), fem.Function(W), fem.Constant(bar, 0.0)
 
 strain = sym(grad(u))
-stored = E / (2 + 2 * nu) * (inner(strain, strain) + nu / (1 - nu) * tr(strain) ** 2)  # plane stress
+stored = (
+    E / (2 + 2 * nu) * (inner(strain, strain) + nu / (1 - nu) * tr(strain) ** 2)
+)  # plane stress
 surface = 3 * toughness / 8 * (d / ell + ell * inner(grad(d), grad(d))) * dx
 energy = ((1 - d) ** 2 + 1e-6) * stored * dx + surface
 
 
-def held(value, space, axis, place):
+def held(value: object, space: fem.FunctionSpace, axis: int, place: float) -> fem.DirichletBC:
+    """Give a function a value on the side of the bar where one coordinate is `place`."""
     facets = mesh.locate_entities_boundary(bar, 1, lambda x: np.isclose(x[axis], place))
     return fem.dirichletbc(value, fem.locate_dofs_topological(space, 1, facets), space)
 

@@ -30,13 +30,13 @@ strain = sym(grad(u))
 stress = E / (1 + nu) * (strain + nu / (1 - 2 * nu) * tr(strain) * Identity(2))
 
 
-def held(axis, value):
+def held(axis: int, value: float) -> fem.DirichletBC:
     """Give one component of u a value on the side where that coordinate is zero."""
     facets = mesh.locate_entities_boundary(domain, 1, lambda x: abs(x[axis]) < 1e-12 * R)
     return fem.dirichletbc(value, fem.locate_dofs_topological(V.sub(axis), 1, facets), V.sub(axis))
 
 
-def plane(x):
+def plane(x: np.ndarray) -> np.ndarray:
     """Return how far down a point of the arc can move. Other points have no bound."""
     return np.where(np.hypot(x[0], x[1]) > (1 - 1e-9) * R, -R - x[1], -np.inf)
 

@@ -35,5 +35,7 @@ error = np.sqrt(sphere.comm.allreduce(fem.assemble_scalar(fem.form((u - exact) *
 
 Path("results").mkdir(exist_ok=True)
 if pvi.plot(solution, "results/sphere.png"):
-    print(f"error in L² {error:.1e}; u at the pole {at_pole:.5f}, exactly {(1 - np.log(2)) / 2:.5f}")
+    print(
+        f"error in L² {error:.1e}; u at the pole {at_pole:.5f}, exactly {(1 - np.log(2)) / 2:.5f}"
+    )
     print(f"area of contact {solution.contact_measure:.3f}, exactly {2 * np.pi:.3f}")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from pvi_dolfinx.analysis.form_probes import FormProbes
 from pvi_dolfinx.analysis.recovery import recover
 from pvi_dolfinx.exceptions import InputError, count
 from pvi_dolfinx.mesh.points import Points
@@ -14,9 +15,8 @@ from pvi_dolfinx.methods.base import rows
 from pvi_dolfinx.methods.forms import scaled
 from pvi_dolfinx.methods.locate import Located, coordinates
 from pvi_dolfinx.models.conditions.faces import in_plane
-from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
-from pvi_dolfinx.analysis.form_probes import FormProbes
 from pvi_dolfinx.models.form.step import FormStep
+from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
 from pvi_dolfinx.models.step import Step, check_step
 from pvi_dolfinx.problem.data.field import stamp
 from pvi_dolfinx.support.arrays import Array

@@ -52,7 +52,10 @@ def input_files(subject: Step | Mesh) -> list[Path]:
     """Return the files that a mesh was read from, or a step's problem and mesh."""
     if isinstance(subject, Step):
         mesh = subject.method.mesh
-        return [*subject.problem.input_files, *(input_files(mesh) if isinstance(mesh, Mesh) else ())]
+        return [
+            *subject.problem.input_files,
+            *(input_files(mesh) if isinstance(mesh, Mesh) else ()),
+        ]
     return list((subject.base if isinstance(subject, RefinedMesh) else subject).input_files)
 
 

@@ -8,17 +8,17 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.models.form.space import FormSpace
 from pvi_dolfinx.models.step import Step
-from pvi_dolfinx.output.writers.forms import FormFields
-from pvi_dolfinx.problem.form import FormProblem
-from pvi_dolfinx.support.communicators import lasting
 from pvi_dolfinx.output.figures.pictures import Animation
 from pvi_dolfinx.output.paths import PathLike, check_apart, input_files, writable
 from pvi_dolfinx.output.writers.fields import Fields
+from pvi_dolfinx.output.writers.forms import FormFields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writers.vtu import Pvd, Vtu
 from pvi_dolfinx.output.writers.vtx import Vtx
 from pvi_dolfinx.output.writers.xdmf import Xdmf
+from pvi_dolfinx.problem.form import FormProblem
 from pvi_dolfinx.stepping.state import State
+from pvi_dolfinx.support.communicators import lasting
 
 SUFFIXES = (".pvd", ".xdmf", ".bp", ".vtu", ".gif")
 
@@ -35,7 +35,11 @@ class TimeSeries:
     """
 
     def __init__(
-        self, path: PathLike, method: GradientDiscretisation | FormProblem, *, start: State | None = None
+        self,
+        path: PathLike,
+        method: GradientDiscretisation | FormProblem,
+        *,
+        start: State | None = None,
     ) -> None:
         comm = lasting(method.mesh.comm)
         self.path = path = writable(comm, path, SUFFIXES)

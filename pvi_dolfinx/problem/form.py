@@ -82,10 +82,13 @@ class FormProblem:
             raise InputError("u: give the unknown of F, as a real dolfinx.fem.Function of doubles.")
         arguments = F.arguments()
         if len(arguments) != 1:
-            remedies = ["take its derivative: ufl.derivative(F, u)", "write u for the trial function"]
+            remedies = [
+                "take its derivative: ufl.derivative(F, u)",
+                "write u for the trial function",
+            ]
             raise InputError(
-                f"F: the form has rank {len(arguments)}, but a residual has rank 1. To make it one, "
-                f"{remedies[bool(arguments)]}."
+                f"F: the form has rank {len(arguments)}, but a residual has rank 1. To make it "
+                f"one, {remedies[bool(arguments)]}."
             )
         if u not in F.coefficients():
             raise InputError("u: F does not contain this Function. Give the unknown of F.")
@@ -142,5 +145,6 @@ def _change(name: str, event: object) -> Change:
 def needs_gradient_discretisation(feature: str, remedy: str) -> InputError:
     """Return the error that refuses a feature for a FormProblem."""
     return InputError(
-        f"{feature}: it needs a gradient discretisation, which a FormProblem does not have. {remedy}"
+        f"{feature}: it needs a gradient discretisation, which a FormProblem does not have. "
+        + remedy
     )

@@ -40,9 +40,7 @@ class Recorder:
         tables = [path for path in paths if path.suffix.lower() == ".csv"]
         self._every = settings.output_every
         self._times = settings.output_times
-        self.history = History(
-            first, settings.probes, tables, past, bool(settings.adapt)
-        )
+        self.history = History(first, settings.probes, tables, past, bool(settings.adapt))
         self.snapshots: list[Step] = []
         self._series = [TimeSeries(path, D, start=start) for path in paths if path not in tables]
         self._unwritten: Step | None = None

@@ -129,7 +129,7 @@ def _warn_of_idle(settings: dict[str, Any], given: dict[str, Any], steady: bool)
 
 
 def _check_for_form(problem: FormProblem, settings: dict[str, Any], steady: bool) -> None:
-    """Refuse the settings that a form cannot have, and warn of its arguments that have no effect."""
+    """Refuse the settings that a form cannot have, and warn of its idle arguments."""
     for key in ("adapt", "estimate", "advection", "time_points"):
         if settings.get(key) not in (None, False, "auto"):
             raise needs_gradient_discretisation(key, f"Drop {key}, or give an ObstacleProblem.")

@@ -153,6 +153,4 @@ def run_with(
         recorder.finish(step, is_recorded=not start or step is not first)
     last = {field.name: getattr(step, field.name) for field in fields(step)}
     kind = FormSolution if isinstance(step, FormStep) else GradientSolution
-    return kind(
-        **last, history=recorder.history.columns(), snapshots=recorder.snapshots
-    )
+    return kind(**last, history=recorder.history.columns(), snapshots=recorder.snapshots)

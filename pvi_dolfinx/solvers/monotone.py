@@ -123,7 +123,9 @@ class Monotone:
         return problem.measure(u - error), self._linear.iterations, False
 
 
-def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: Array | float) -> Array:
+def next_set(
+    problem: Complementarity, iterate: Iterate, sides: Array, slack: Array | float
+) -> Array:
     """Free unknowns beyond a bound enter; those whose multiplier has the wrong sign leave."""
     below = iterate.u < problem.lower - slack
     above = iterate.u > problem.upper + slack

@@ -19,13 +19,17 @@ class Space(Protocol):
 
     Attributes:
         layout: Which rank owns which unknown.
-        weights: The lumped mass of each unknown, for norms and multipliers.
-        x: Where each unknown sits, of shape (n, d).
     """
 
     layout: Layout
-    weights: Array
-    x: Array
+
+    @property
+    def weights(self) -> Array:
+        """The lumped mass of each unknown, for norms and multipliers."""
+
+    @property
+    def x(self) -> Array:
+        """Where each unknown sits, of shape (n, d)."""
 
     def unknown_keys(self) -> Array:
         """Return for each unknown a row of numbers that identifies it, whatever the partition."""

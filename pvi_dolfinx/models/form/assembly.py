@@ -64,7 +64,7 @@ class Assembler:
         self._local = slice(None) if is_local.all() else np.flatnonzero(is_local)
         starts = self._matrix.indptr
         if not is_local.all():
-            starts = np.searchsorted(self._local, starts)
+            starts = np.searchsorted(np.flatnonzero(is_local), starts)
         self._pattern = self._matrix.indices[self._local], starts.astype(np.int32)
         share = self._share()
         self._sum = DistributedSum([share], constraints.places, constraints.free)
@@ -147,7 +147,7 @@ class Assembler:
             ) from error
 
     def _check_ghost_cells(self) -> None:
-        """Refuse integrals over the facets between ranks, if no rank has the cells on both sides."""
+        """Refuse integrals over the facets between ranks, if the mesh has no ghost cells."""
         topology, comm = self._space.mesh.topology, self._space.comm
         if comm.size > 1 and self._problem.F.integrals_by_type("interior_facet"):
             topology.create_connectivity(topology.dim - 1, topology.dim)
@@ -168,7 +168,7 @@ class Assembler:
                 )
 
 
-def _is_second_derivative(node: expressions.Expr) -> bool:
+def _is_second_derivative(node: ufl.core.expr.Expr) -> bool:
     first = ufl.classes.Grad, ufl.classes.Div
     is_twice = isinstance(node, first) and isinstance(node.ufl_operands[0], first)
     return is_twice and bool(ufl.algorithms.extract_arguments(node))

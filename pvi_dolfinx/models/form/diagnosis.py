@@ -1,4 +1,4 @@
-"""What the solvers may know of a form's Jacobian, which only its entries tell. All is collective."""
+"""What the solvers may know of a form's Jacobian, as its entries tell it. All is collective."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def diagnosed(matrix: Matrix, content: float, space: FormSpace, high_order: bool
 
 
 def floating(operator: Operator, space: FormSpace) -> Array | None:
-    """Return the unknowns of each connected piece of a component to which a constant can be added."""
+    """Return the unknowns in those pieces of a component to which a constant can be added."""
     A = operator.matrix
     if operator.is_saddle or not all(component.is_nodal for component in space.components):
         return None

@@ -6,14 +6,14 @@ import zlib
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from pvi_dolfinx.problem.formulas.expression import AXES, OPERATIONS, Node, call
 from pvi_dolfinx.stack import dolfinx, ufl
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total
 
-Expr = ufl.core.expr.Expr
-Input = dolfinx.fem.Function | dolfinx.fem.Constant
+type Input = dolfinx.fem.Function | dolfinx.fem.Constant
 
 _OPERATIONS = {
     "Sum": "+", "Product": "*", "Division": "/", "Power": "^", "Ln": "log", "Conditional": "where",
@@ -34,7 +34,8 @@ def integrands(form: ufl.Form) -> list[Expr]:
 
 def inputs_of(expressions: Iterable[Expr]) -> list[Input]:
     """Return the Functions and Constants in the expressions."""
-    return [node for node in nodes_of(expressions) if isinstance(node, Input)]
+    kinds = dolfinx.fem.Function, dolfinx.fem.Constant
+    return [node for node in nodes_of(expressions) if isinstance(node, kinds)]
 
 
 def values_of(source: Input) -> Array:
@@ -45,7 +46,7 @@ def values_of(source: Input) -> Array:
 
 
 def stamp(inputs: Sequence[Input]) -> Hashable:
-    """Return a key that changes whenever the inputs do, and is the same on all ranks. Collective."""
+    """Return a key that changes whenever the inputs do, alike on all ranks. Collective."""
     return tuple(
         total(source.function_space.mesh.comm, zlib.crc32(values_of(source)))
         if isinstance(source, dolfinx.fem.Function)
@@ -100,8 +101,9 @@ def _leaf(node: Expr) -> Node | None:
     whole, index = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
     if not all(isinstance(i, classes.FixedIndex) for i in index):
         return None
-    if isinstance(whole, ufl.SpatialCoordinate) and len(index):
-        return Node(AXES[int(index[0])])
+    entry = tuple(map(int, index))
+    if isinstance(whole, ufl.SpatialCoordinate) and entry:
+        return Node(AXES[entry[0]])
     if isinstance(whole, dolfinx.fem.Constant) and not node.ufl_shape:
-        return Node(float(whole.value[tuple(map(int, index))]))
+        return Node(float(whole.value[entry]))
     return None

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, NotConvexError
-from pvi_dolfinx.mesh.distribution.hosts import Watch
+from pvi_dolfinx.mesh.distribution.hosts import CoordinateWatch
 from pvi_dolfinx.models.base import ProblemModel
 from pvi_dolfinx.models.form import expressions
 from pvi_dolfinx.models.form.assembly import Assembler, Jacobian
@@ -57,7 +57,7 @@ class FormModel(ProblemModel):
             change.name: NodalValues(f"{change.name}.value", event.value, space, problem.t)
             for change, event in zip(problem.changes, problem.event, strict=True)
         }
-        self._watch = Watch(space.mesh)
+        self._watch = CoordinateWatch(space.mesh)
         self._matrix: Memo[tuple[Jacobian, Array | None]] = Memo()
         self._guess = np.zeros(space.layout.size)
 
@@ -169,7 +169,7 @@ class FormModel(ProblemModel):
     def _follow_mesh(self) -> None:
         """Drop all that depends on the coordinates, if the user has moved the mesh."""
         if total(self.space.comm, self._watch.moved()):
-            self._watch = Watch(self.space.mesh)
+            self._watch = CoordinateWatch(self.space.mesh)
             self.space.forget_geometry()
             self._matrix.clear()
             self.admissible.memo.clear()

@@ -66,7 +66,7 @@ class FormStepProblem(PosedStep):
         """Return the solution of the problem that is linearised about the last level.
 
         That spreads a change of the Dirichlet values over the domain. If only the fixed unknowns
-        moved, the cells beside them could turn inside out, or have a gradient that is far too steep.
+        moved, the cells beside them could turn inside out, or have far too steep a gradient.
         """
         constraints, u = self._constraints, self._last
         with suppress(StateError, SolveError):

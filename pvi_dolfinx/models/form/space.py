@@ -155,7 +155,9 @@ class FormSpace:
         facets = dolfinx.mesh.exterior_facet_indices(topology)
         marks = np.zeros(self.layout.size)
         for component in self.components:
-            marks[dolfinx.fem.locate_dofs_topological(component.space, topology.dim - 1, facets)] = 1
+            marks[
+                dolfinx.fem.locate_dofs_topological(component.space, topology.dim - 1, facets)
+            ] = 1
         return self.layout.combine(marks) > 0
 
     def sizes(self, u: Array, unknowns: Array | slice) -> Array:
@@ -225,7 +227,7 @@ class FormSpace:
         return result
 
     def _from_first_cell(self, dofs: Array, values: Array) -> Array:
-        """Return for each unknown its value in that cell of its own that came first in the input."""
+        """Return for each unknown its value in the first of its cells, by the input order."""
         numbers = self.mesh.topology.original_cell_index[: len(dofs), None]
         first = np.full(self.layout.size, np.iinfo(np.int64).max)
         np.minimum.at(first, dofs, np.broadcast_to(numbers, dofs.shape))
@@ -240,7 +242,9 @@ class FormSpace:
 
     def _midpoints(self) -> Array:
         geometry = self.mesh.geometry
-        return geometry.x[geometry.dofmaps[0][: self._cells.size_local], : geometry.dim].mean(axis=1)
+        return geometry.x[geometry.dofmaps[0][: self._cells.size_local], : geometry.dim].mean(
+            axis=1
+        )
 
     def _integrals(self, measure: ufl.Measure) -> Array:
         """Return the integral of each basis function that is 1 at a point."""

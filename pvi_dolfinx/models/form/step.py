@@ -111,7 +111,7 @@ def _beside_contact(model: FormModel, on_bound: Array) -> Array:
 def _densities(space: FormSpace, label: int, forces: Array, weights: Array) -> Array:
     """Return the forces on a component's unknowns over their weights.
 
-    The vertices of quadratic simplices have no positive weight. For such an element, both the forces
+    The vertices of quadratic simplices have no positive weight. For such an element, the forces
     and the weights are first summed over the cells round each unknown.
     """
     component = space.components[label]

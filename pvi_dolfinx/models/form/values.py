@@ -8,10 +8,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from pvi_dolfinx.exceptions import InputError, naming, place
 from pvi_dolfinx.models.form import expressions
-from pvi_dolfinx.models.form.expressions import Expr
 from pvi_dolfinx.models.form.space import Component, FormSpace, SubSpacePath, components_of
 from pvi_dolfinx.problem.formulas.expression import VARIABLES, Node
 from pvi_dolfinx.problem.formulas.parser import parse

@@ -22,7 +22,9 @@ def of_form_step(step: FormStep) -> Scene | None:
     space, label = step.method, step.bounds.main
     fields, component = FormFields(space), space.components[label]
     u, (lower, upper, *_) = step.values, step.bounds
-    nodal = {name: step.nodal(name) for name in ("u", "gap", "contact", "obstacle", "upper_obstacle")}
+    nodal = {
+        name: step.nodal(name) for name in ("u", "gap", "contact", "obstacle", "upper_obstacle")
+    }
     nodal["upper_contact"] = step.touching & (upper - u < u - lower)
     held = np.zeros(len(u), dtype=bool)
     if label in step.bounds.on_boundary:  # Such contact is marked by dots.

@@ -99,7 +99,9 @@ class FormFields:
     def _sampler(self, component: Component) -> sp.csr_array:
         """Return the matrix from the unknowns to a component's values at the nodes."""
         basis = component.space.element.basix_element.tabulate(0, self.reference_points)[0, :, :, 0]
-        uses = np.zeros(len(self.x), dtype=np.int64)  # one of the cells at each node, and its corner
+        uses = np.zeros(
+            len(self.x), dtype=np.int64
+        )  # one of the cells at each node, and its corner
         uses[self._all_cells.ravel()] = np.arange(self._all_cells.size)
         cells, corners = np.divmod(uses, len(basis))
         return without_noise(rows(component.cell_dofs[cells], basis[corners], self.D.layout.size))

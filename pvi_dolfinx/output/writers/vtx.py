@@ -10,8 +10,8 @@ from typing import Any
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distribution.hosts import copied_cells
 from pvi_dolfinx.output.writers.fields import Data, Fields
-from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.forms import FormFields
+from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import reserve, writing
 from pvi_dolfinx.stack import dolfinx
@@ -96,7 +96,9 @@ class Vtx:
         on_root(comm, reserve_room)
 
     def _open(self, path: Path, point_data: Data, cell_data: Data) -> dolfinx.io.VTXWriter:
-        elements: dict[str, tuple] = {name: (*self._element, values.shape[1:]) for name, values in point_data.items()}
+        elements: dict[str, tuple] = {
+            name: (*self._element, values.shape[1:]) for name, values in point_data.items()
+        }
         elements |= {name: ("DG", 0, values.shape[1:]) for name, values in cell_data.items()}
         spaces = {
             element: dolfinx.fem.functionspace(self._mesh, element)

@@ -11,8 +11,8 @@ from pvi_dolfinx.output.meshes import xdmf
 from pvi_dolfinx.output.paths import heavy_file, writable
 from pvi_dolfinx.output.writers import hdf5
 from pvi_dolfinx.output.writers.fields import Data, Fields
-from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.forms import FormFields
+from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, write_whole
 from pvi_dolfinx.stack import MPI

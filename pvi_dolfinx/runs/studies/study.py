@@ -18,6 +18,7 @@ from pvi_dolfinx.mesh.load import doubled
 from pvi_dolfinx.methods import method_named
 from pvi_dolfinx.output.paths import PathLike, check_apart, writable
 from pvi_dolfinx.problem.files import load_problem
+from pvi_dolfinx.problem.form import FormProblem, needs_gradient_discretisation
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.runs.studies.results import Row, Study, add_rates, column_for, saved_files
 from pvi_dolfinx.runs.studies.runner import Method, Runner, is_of_higher_order, warn
@@ -155,6 +156,8 @@ def _variants(
         if callable(source):
             with user_code(lasting(comm)):
                 return source(**define)
+        if isinstance(source, FormProblem):
+            raise needs_gradient_discretisation("study", "Solve it on each mesh in a loop.")
         if not isinstance(source, ObstacleProblem):
             raise InputError(f"{source!r:.60} is no problem. Give an ObstacleProblem or its file.")
         for name in define.keys() - source.define.keys():

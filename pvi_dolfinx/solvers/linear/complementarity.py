@@ -165,7 +165,9 @@ class Complementarity:
         sizes = self.sizes(iterate.u)
         if not sizes.any():
             return iterate
-        worst = largest(self.operator.comm, self.relative_defects(iterate.u, iterate.residual, sizes))
+        worst = largest(
+            self.operator.comm, self.relative_defects(iterate.u, iterate.residual, sizes)
+        )
         return iterate._replace(defect=min(worst, 1.0) * float(sizes.max()))
 
     def sizes(self, u: Array) -> Array:

@@ -44,7 +44,9 @@ def coarse_levels(A: Matrix, scale: float) -> Iterator[tuple[Matrix, Matrix]]:
             A = _upwinded(A)
         if components:  # Each column of P lies within one component.
             labels = np.zeros(P.columns.size, dtype=components.labels.dtype)
-            labels[P.rows.indices] = components.labels[: P.rows.shape[0]].repeat(np.diff(P.rows.indptr))
+            labels[P.rows.indices] = components.labels[: P.rows.shape[0]].repeat(
+                np.diff(P.rows.indptr)
+            )
             labels = A.with_ghosts(P.columns.reverse(labels, np.maximum)).astype(labels.dtype)
             A = replace(A, components=components._replace(labels=labels))
         yield P, A

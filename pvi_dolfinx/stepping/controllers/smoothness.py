@@ -51,8 +51,7 @@ class AbruptChanges(Controller):
         self._samplers = [
             sampler
             for sampler in stepper.model.samplers
-            if sampler.is_mutable
-            or (sampler.role == "bound" and sampler.is_timed)
+            if sampler.is_mutable or (sampler.role == "bound" and sampler.is_timed)
         ]
         self._mutable = any(sampler.is_mutable for sampler in self._samplers)
 

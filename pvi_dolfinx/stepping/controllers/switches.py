@@ -48,8 +48,7 @@ class Switches(Controller):
         self._sought = [
             sampler
             for sampler, line in timelines.items()
-            if not line.complete
-            and (self._lands_on(sampler) or not sampler.is_formula)
+            if not line.complete and (self._lands_on(sampler) or not sampler.is_formula)
         ]
         for sampler, switches in self._known.items():
             if sampler.role != "bound":
