@@ -35,7 +35,8 @@ def heat(domain, k=1.0, f=-1.0, switched=0.0, final_time=0.2, **arguments):
     """u_t − k Δu ≥ f + `switched` · (t > 0.13), with u = g on the rim, all in Constants."""
     s = unknowns(domain, ("Lagrange", 1))
     s.k, s.f, s.g, late = (fem.Constant(domain, float(each)) for each in (k, f, 0, switched))
-    source = s.f + ufl.conditional(s.t > 0.13, late, 0)
+    switch = fem.Constant(domain, 0.13 if switched else 99.0)
+    source = s.f + ufl.conditional(s.t > switch, late, 0)
     s.F = (s.u_t * s.v + s.k * inner(grad(s.u), grad(s.v)) - source * s.v) * dx
     s.bcs = [fem.dirichletbc(s.g, on_rim(s.V), s.V)]
     s.arguments = {"u_t": s.u_t, "t": s.t, "bcs": s.bcs, "final_time": final_time, **arguments}

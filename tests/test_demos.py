@@ -91,3 +91,43 @@ def test_adaptive(demo):
     result = demo("adaptive")
     assert result["rate"] < -0.9 and result["errors"][-1] < 0.007
     assert result["radius"] == pytest.approx(0.4, abs=0.02 / 3)
+
+
+def test_hertz(demo):
+    result = demo("hertz")
+    assert result["computed_peak"] == pytest.approx(result["peak"], rel=0.02)
+    width = result["solution"].boundary_contact_measure
+    assert width == pytest.approx(result["half_width"], abs=8e-5)  # one cell
+
+
+def test_sphere(demo):
+    result = demo("sphere")
+    assert result["error"] < 1.5e-3
+    assert result["at_pole"] == pytest.approx((1 - np.log(2)) / 2, abs=1e-3)
+    assert result["solution"].reaction == pytest.approx(2 * np.pi, rel=2e-3)
+
+
+def test_plate(demo):
+    """Against the radial solution of Brenner, Sung and Zhang's problem."""
+    result = demo("plate")
+    assert result["halfway"] == pytest.approx(0.418137, abs=2e-4)
+    assert result["reach"] == pytest.approx(0.1813445, abs=0.05)  # the distance between nodes
+
+
+@serial
+def test_cahn_hilliard(demo):
+    result = demo("cahn_hilliard")
+    assert result["error"] < 5e-4
+    assert result["solution"].history["integral"] == pytest.approx(-0.2, abs=1e-10)
+
+
+@serial
+def test_fracture(demo):
+    """A crack on cells of size h takes the energy G_c (1 + 3h/8ℓ)."""
+    result = demo("fracture")
+    spent = result["spent"]
+    assert spent[0.99] == 0 and spent[0.0] == pytest.approx(spent[1.5], rel=1e-12)
+    assert [spent[1.01], spent[1.5]] == pytest.approx([1 + 3 / 81 / 0.8] * 2, rel=0.01)
+    d, x = result["d"].x.array, result["W"].tabulate_dof_coordinates()[:, 0]
+    distance = (abs(x - 0.5) - 0.5 / 81).clip(0)
+    assert d == pytest.approx((1 - distance / 0.2).clip(0) ** 2, abs=0.02)

@@ -99,13 +99,21 @@ def test_an_affine_form_is_solved_with_its_own_quadrature_and_tags():
     assert solution.values == pytest.approx(s.u.x.array, rel=1e-11)
 
 
-@pytest.mark.parametrize("unit", [1.0, 1e-18, 1e18])
-def test_each_component_is_solved_to_its_own_size(unit):
-    """Biomass and nutrient, against a separate finite-difference program."""
-    problem = forms.species(mesh.create_unit_interval(SELF, 200), unit)
-    solution = pvi.solve(problem, steps=60, time_scheme="bdf2")
-    assert solution.integral == pytest.approx(0.37304, abs=1e-3)
-    assert pvi.probe(solution, [0.0])[0] / [1, unit] == pytest.approx([1, 0.09338], abs=5e-4)
+def test_biomass_and_nutrient():
+    """The values are those of a separate finite-difference program."""
+    problem = forms.species(mesh.create_unit_interval(SELF, 200))
+    solution = pvi.solve(problem, steps=200, time_scheme="bdf2")
+    assert solution.integral == pytest.approx(0.37304, abs=5e-4)
+    assert pvi.probe(solution, [0.0])[0] == pytest.approx([1, 0.09338], abs=5e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1e18])
+def test_newton_solves_each_component_to_its_own_size(unit):
+    line = mesh.create_unit_interval(SELF, 40)
+    plain, scaled = (pvi.solve(forms.species(line, each), steps=20) for each in (1.0, unit))
+    x = np.linspace(0, 1, 9)
+    assert pvi.probe(scaled, x) / [1, unit] == pytest.approx(pvi.probe(plain, x), abs=1e-9)
+    assert scaled.contact_measure == pytest.approx(plain.contact_measure)
 
 
 @pytest.mark.parametrize("unit", [1e-18, 1e18])
@@ -179,7 +187,7 @@ def test_the_p_laplacian_from_zero_where_its_jacobian_vanishes():
 def test_dirichlet_values_that_move_by_many_cells_in_a_step():
     """Moved alone, the top row of nodes would turn its cells inside out."""
     solution = pvi.solve(forms.stiffening(forms.square(12)), steps=1)
-    assert pvi.probe(solution, [[0.5, 1], [0, 0]])[:, 1] == pytest.approx([-0.5, 0])
+    assert pvi.probe(solution, [[0.5, 1], [0.5, 0]])[:, 1] == pytest.approx([-0.5, -0.1])
     assert solution.boundary_contact_measure > 0.5 and solution.contact_measure == 0
 
 
@@ -236,7 +244,7 @@ def test_after_a_failure_u_holds_the_last_step():
 
 def test_the_multiplier_of_quadratic_elements_is_the_load_in_full_contact():
     solution = pvi.solve(
-        forms.membrane(forms.square(8), f=-3, degree=2).problem(obstacle=0, bcs=())
+        forms.membrane(forms.square(8), f=-3, degree=2).problem(obstacle=-1, bcs=())
     )
     assert solution.multiplier.x.array == pytest.approx(3)
     assert solution.contact_measure == pytest.approx(1)

@@ -28,12 +28,14 @@ class FormBounds(NamedTuple):
         upper: The upper bound of each unknown.
         bounded: The numbers of the components that have a bound anywhere.
         on_boundary: Those of them that have one on the boundary alone.
+        weights: The measure that each unknown stands for: of the boundary, in those components.
     """
 
     lower: Array
     upper: Array
     bounded: list[int]
     on_boundary: list[int]
+    weights: Array
 
     @property
     def main(self) -> int:
@@ -137,8 +139,12 @@ class AdmissibleSet:
         if on_boundary:
             inside = self._components_with(has_bound & ~space.on_boundary)
             on_boundary = [label for label in on_boundary if label not in inside]
+        weights = space.weights
+        if on_boundary:
+            is_on_boundary = np.isin(space.labels, on_boundary)
+            weights = np.where(is_on_boundary, space.boundary_weights(has_bound), weights)
         lower.flags.writeable = upper.flags.writeable = False
-        return FormBounds(lower, upper, bounded, on_boundary)
+        return FormBounds(lower, upper, bounded, on_boundary, weights)
 
     def _scales(self, *arrays: Array) -> Array:
         """Return for each unknown the size of its component in the finite parts of the arrays."""

@@ -93,10 +93,11 @@ class AffineStepProblem(FormStepProblem):
     """The step of an affine form, which takes one assembly of F and a matrix that is given."""
 
     is_affine = True
-    degenerates = False
 
     def __init__(self, model: FormModel, stencil: Stencil, last: Array, matrix: Jacobian) -> None:
         super().__init__(model, stencil, last)
+        # Only the lowest order has a maximum principle, by which contact is told from a tiny gap.
+        self.degenerates = model.problem.u.ufl_element().embedded_superdegree > 1
         constraints = self._constraints
         b = -self._forces(np.zeros(len(last)))
         self._fixed_load, self._fixed_rows = b[constraints.fixed], matrix.fixed_rows

@@ -16,7 +16,7 @@ from pvi_dolfinx.support.communicators import largest, lasting, reduce, total
 from pvi_dolfinx.support.layout import Layout
 
 SubSpacePath = tuple[int, ...]  # (1, 0) stands for V.sub(1).sub(0)
-_ROUND_OFF = 1e-12  # in the integral of a basis function over the reference cell
+_ROUND_OFF = 1e-12  # in the values of basis functions, and in their integrals
 _LARGEST_BLOCK = 9  # that DOLFINx assembles into a sparse matrix of its own
 
 
@@ -63,6 +63,11 @@ def components_of(
     for i in range(V.num_sub_spaces):
         below = (*path, i)
         yield from components_of(V.sub(i), below, below if V.ufl_element().is_mixed else field)
+
+
+def entries_of(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    """Return the scalar entries of a scalar, a vector or a tensor."""
+    return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
 
 
 def sub_function(u: dolfinx.fem.Function, path: SubSpacePath) -> dolfinx.fem.Function:
@@ -112,7 +117,7 @@ class FormSpace:
 
     def forget_geometry(self) -> None:
         """Drop all that was computed from the coordinates, since the mesh has moved."""
-        for name in ("h", "x", "weights", "boundary_weights"):
+        for name in ("h", "x", "weights"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -137,15 +142,19 @@ class FormSpace:
     @cached_property
     def weights(self) -> Array:
         """∫ φ_i dx for a value at a point. The other unknowns get the mean size of a cell."""
-        weights = self._integrals(ufl.dx)
+        v = ufl.TestFunction(self.space)
+        weights = self._assembled(dolfinx.fem.form(sum(entries_of(v)) * ufl.dx))
         if not all(component.is_nodal for component in self.components):
             weights[~self.is_nodal] = self.h**self.mesh.topology.dim
         return weights
 
-    @cached_property
-    def boundary_weights(self) -> Array:
-        """∫ φ_i ds."""
-        return self._integrals(ufl.ds)
+    def boundary_weights(self, chosen: Array) -> Array:
+        """Return ∫ φ_i ds over the facets whose unknowns are all chosen, or else over all facets."""
+        marks, form = self._facet_form
+        marks.x.array[:] = chosen
+        within = self._assembled(form)
+        marks.x.array[:] = 1
+        return np.where(within != 0, within, self._assembled(form))
 
     @cached_property
     def on_boundary(self) -> Array:
@@ -246,10 +255,15 @@ class FormSpace:
             axis=1
         )
 
-    def _integrals(self, measure: ufl.Measure) -> Array:
-        """Return the integral of each basis function that is 1 at a point."""
-        v = ufl.TestFunction(self.space)
-        form = dolfinx.fem.form(sum(v[i] if i else v for i in np.ndindex(v.ufl_shape)) * measure)
+    @cached_property
+    def _facet_form(self) -> tuple[dolfinx.fem.Function, dolfinx.fem.Form]:
+        """A Function, and the form of ∫ φ_i ds over the facets on which that Function is 1."""
+        marks, v = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
+        pairs = zip(entries_of(marks), entries_of(v), strict=True)
+        terms = [ufl.conditional(abs(mark - 1) < _ROUND_OFF, 1, 0) * each for mark, each in pairs]
+        return marks, dolfinx.fem.form(sum(terms) * ufl.ds)
+
+    def _assembled(self, form: dolfinx.fem.Form) -> Array:
         result = np.zeros(self.layout.size)
         dolfinx.fem.assemble_vector(result, form)
         return self.layout.combine(result)

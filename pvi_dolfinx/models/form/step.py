@@ -67,9 +67,8 @@ def describe(model: FormModel, state: State, attempt: Attempt | None) -> FormSte
     multipliers, measures = np.zeros(len(u)), [0.0, 0.0]  # of contact inside, and on the boundary
     for label in bounds.bounded:
         is_own, on_boundary = space.labels == label, label in bounds.on_boundary
-        weights = space.boundary_weights if on_boundary else space.weights
-        measures[on_boundary] += weights[owned][(touching & is_own)[owned]].sum()
-        multipliers += _densities(space, label, forces, weights) * (touching & is_own)
+        measures[on_boundary] += bounds.weights[owned][(touching & is_own)[owned]].sum()
+        multipliers += _densities(space, label, forces, bounds.weights) * (touching & is_own)
     is_main = (space.labels == bounds.main)[owned]
     sums = [
         (space.weights * u)[owned][is_main].sum(),

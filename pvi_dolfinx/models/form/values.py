@@ -12,7 +12,13 @@ from ufl.core.expr import Expr
 
 from pvi_dolfinx.exceptions import InputError, naming, place
 from pvi_dolfinx.models.form import expressions
-from pvi_dolfinx.models.form.space import Component, FormSpace, SubSpacePath, components_of
+from pvi_dolfinx.models.form.space import (
+    Component,
+    FormSpace,
+    SubSpacePath,
+    components_of,
+    entries_of,
+)
 from pvi_dolfinx.problem.formulas.expression import VARIABLES, Node
 from pvi_dolfinx.problem.formulas.parser import parse
 from pvi_dolfinx.stack import dolfinx, ufl
@@ -111,7 +117,7 @@ class NodalValues:
             self.formulas.append(formula)
             return [partial(self._formula, formula, self._unknowns(part)) for part in parts]
         if isinstance(given, Expr):
-            entries = [given[i] if i else given for i in np.ndindex(given.ufl_shape)]
+            entries = entries_of(given)
             if len(entries) not in (1, len(parts)):
                 raise InputError(
                     f"it has {len(entries)} components, but its space has {len(parts)}. Give as "
