@@ -39,7 +39,9 @@ def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: 
     for part in datum.singular_parts():
         try:
             rows, places = _peaks(points, _reader(part, points, t, start), start.u, end)
-            is_pole = _blows_up(read, rows, places, start.u[rows] - end[rows])
+            back = start.u[rows] - end[rows]
+            # A datum such as exp(−1/u) is tame on the near side, and blows up on the far one.
+            is_pole = _blows_up(read, rows, places, back) | _blows_up(read, rows, places, -back)
         except StateError:  # A callable that fails there stops the step by itself.
             continue
         result[rows[is_pole]] = places[is_pole]
