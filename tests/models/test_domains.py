@@ -69,6 +69,28 @@ def test_a_steady_problem_starts_on_the_side_of_a_pole_that_its_data_are_on():
     assert pvi.probe(solution, 0.5) == pytest.approx(400, rel=1e-5)
 
 
+def test_a_singularity_on_the_far_side_alone_is_not_crossed():
+    """Arrhenius's sink vanishes as u falls to 0, so u stays positive."""
+    problem = pvi.ObstacleProblem(
+        source="-20*exp(-0.01/u)", initial=1, boundary=INSULATED, final_time=1
+    )
+    u = pvi.solve(problem, discretise("p1", "cartesian:2", ROD), steps=1).integral
+    assert u > 0 and 1 - u == pytest.approx(20 * np.exp(-0.01 / u))
+
+
+def test_a_solution_may_leave_the_singularity_that_it_starts_on():
+    """The reaction is still below 1e-3, so u is nearly x (1 − x)/2."""
+    problem = pvi.ObstacleProblem(source="1 + 2*exp(-1/u)")
+    solution = pvi.solve(problem, discretise("p1", "cartesian:20", ROD))
+    assert pvi.probe(solution, 0.5) == pytest.approx(0.125, abs=1e-4)
+
+
+def test_a_first_guess_keeps_clear_of_an_edge_where_a_datum_is_infinite():
+    """The source vanishes at the Dirichlet value, which is therefore the solution."""
+    problem = pvi.ObstacleProblem(source="-4*log(u/(1 - u))", dirichlet=0.5)
+    assert pvi.solve(problem, discretise("hho", "cartesian:20", ROD)).integral == pytest.approx(0.5)
+
+
 def test_a_singularity_that_is_no_pole_is_crossed():
     problem = pvi.ObstacleProblem(
         source="-1 - u/sqrt(abs(u))/10", initial=1, boundary=INSULATED,

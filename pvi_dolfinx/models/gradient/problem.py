@@ -153,7 +153,7 @@ class GradientProblem(PosedStep):
         """
         count, summed = reduce(self.comm, [len(self.g), self.g.sum()])
         level = self.project(np.full(len(v), summed / max(count, 1)))
-        if count and self.barrier(level, v):
+        if count and (self.barrier(level, v) or self._is_outside_domains(v)):
             v = level
         u = self._constraints.expand(v, self.g)
         with suppress(StateError):
@@ -166,6 +166,13 @@ class GradientProblem(PosedStep):
         result = self._with_constant_diffusion(v, solve)
         barrier = self.barrier(v, result)
         return result if barrier is None else np.clip(result, barrier.lower, barrier.upper)
+
+    def _is_outside_domains(self, v: Array) -> bool:
+        """Return whether a datum has no value at v. Its edge, as for log u, is a poor guess."""
+        u = self._constraints.expand(v, self.g)
+        with suppress(StateError):
+            return any(domains.excursions(self._integrals, u, self.stencil, 0.0))
+        return True
 
     def _with_constant_diffusion(self, v: Array, solve: RoughSolver) -> Array:
         """Find log μ by the secant method, within a bracket once there is one."""

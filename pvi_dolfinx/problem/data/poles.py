@@ -40,8 +40,10 @@ def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: 
         try:
             rows, places = _peaks(points, _reader(part, points, t, start), start.u, end)
             back = start.u[rows] - end[rows]
-            # A datum such as exp(−1/u) is tame on the near side, and blows up on the far one.
-            is_pole = _blows_up(read, rows, places, back) | _blows_up(read, rows, places, -back)
+            # A datum such as exp(−1/u) blows up on one side only. What lies behind is no matter.
+            is_ahead = abs(places - start.u[rows]) > _DISTANCES[-1] * abs(back)
+            is_pole = _blows_up(read, rows, places, back) & is_ahead
+            is_pole |= _blows_up(read, rows, places, -back)
         except StateError:  # A callable that fails there stops the step by itself.
             continue
         result[rows[is_pole]] = places[is_pole]
