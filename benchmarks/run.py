@@ -182,6 +182,23 @@ def options() -> None:
     option_prices.heston()
 
 
+def search() -> None:
+    """The invariants of random problems, on seeds beyond the tests'. PVI_SEEDS chooses others."""
+    seeds = os.environ.get("PVI_SEEDS", "100:400")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        "tests/models/test_invariants.py",
+    ]
+    env = os.environ | {"PVI_SEEDS": seeds}
+    run = subprocess.run(command, cwd=HERE.parent, env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    report("random problems", f"every invariant, seeds {seeds}", run.stdout.splitlines()[-1])
+
+
 def ticks() -> np.ndarray:
     """The processor time that the host has withheld so far, and all that was asked of it."""
     user, nice, system, _, _, irq, softirq, stolen = map(
@@ -193,7 +210,7 @@ def ticks() -> np.ndarray:
 PAPER = (p1, hmm, kershaw, cold, large, large3d, ranks, scaling, start)
 USERS = (options, hard, wind, monotone, setup, higher, nonlinear, ice)
 ADAPTIVE = (corner, ball, circle)
-ERRORS = (accuracy, estimate, sharpness)
+ERRORS = (search, accuracy, estimate, sharpness)
 CASES = {case.__name__: case for case in (*PAPER, *USERS, *ADAPTIVE, *ERRORS)}
 
 

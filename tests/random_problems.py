@@ -313,7 +313,7 @@ class Units(NamedTuple):
 
 
 class _FormulaPrinter(StrPrinter):
-    def _print_Function(self, call):  # noqa: N802
+    def _print_Function(self, call):
         if call.func != after:
             return super()._print_Function(call)
         return f"({self._print(call.args[0])} > 0)"
