@@ -1,4 +1,4 @@
-"""The error of a step: a guaranteed bound where there is one, and else an indicator."""
+"""The error estimate of each step, guaranteed where possible, and the controllers that sum it."""
 
 from __future__ import annotations
 
@@ -24,12 +24,13 @@ from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce, total
 
-_UNSETTLED = 3  # steps after a start or a change of mesh, which are unlike those that follow
-_LONGEST_KEPT = 16  # steps, since data may change in a way that u on this mesh does not show
+_UNSETTLED = 3  # This many steps after a start or a change of mesh are unlike later ones.
+# An estimate lasts at most this many steps, as data may change while u does not.
+_LONGEST_KEPT = 16
 
 
 class Estimator:
-    """Estimates the error of any step of one model. All is collective."""
+    """Estimates the error of any step of one model. All calls are collective."""
 
     def __init__(self, model: GradientModel) -> None:
         self._model = model
@@ -37,7 +38,7 @@ class Estimator:
         self._lasting_reason = _outside_the_theory(model)
 
     def __call__(self, attempt: Attempt) -> StepEstimate:
-        """The estimate for a solved attempt."""
+        """Return the estimate for a solved attempt."""
         assert attempt.problem is not None and attempt.solution is not None
         plan, stencil = attempt.plan, self._model.equation.timing(attempt.problem.stencil)
         if reason := self._lasting_reason or self._reason(plan.start, stencil):
@@ -47,7 +48,7 @@ class Estimator:
         return self._bound(plan.start, attempt.solution, stencil, plan.cuts)
 
     def recorded(self, attempt: Attempt, estimate: StepEstimate) -> Attempt:
-        """The attempt with its estimate, which is added to the sums of its state."""
+        """Return the attempt with its estimate, which is added to the sums of its state."""
         assert attempt.problem is not None
         start, dt = attempt.plan.start, attempt.problem.stencil.dt
         so_far = start.estimate or RunEstimate()
@@ -57,9 +58,9 @@ class Estimator:
         return replace(attempt, state=state, estimate=estimate)
 
     def _reason(self, start: State, stencil: Stencil) -> str:
-        """Why this step has no guarantee, though others may."""
+        """Return why this step has no guaranteed bound, or "" if it has one."""
         if stencil.dt and start.estimate and start.estimate.reason:
-            return start.estimate.reason  # the run has lost it, and the indicator costs less
+            return start.estimate.reason  # The guarantee is lost already, so use the indicator.
         if stencil.dt and not stencil.is_euler:
             return "the time scheme is not implicit Euler"
         for t in (start.t, start.t + stencil.dt / 2, stencil.t) if stencil.dt else (stencil.t,):
@@ -87,12 +88,12 @@ class Estimator:
 
 
 def _is_covered(term: Term, problem: ObstacleProblem) -> bool:
-    """The bound reads the problem's own diffusion and source, so it covers no term of a user's."""
+    """Return whether the bound covers a term. It reads the problem's data, so no user's term is."""
     return term.covered_by_error_bound and term not in problem.own_terms
 
 
 def _outside_the_theory(model: GradientModel) -> str:
-    """Why no step has a guarantee; empty for diffusion above an obstacle, with Dirichlet data."""
+    """Return why no step has a guarantee, or "" for diffusion above an obstacle with u = g."""
     problem, boundaries, D = model.problem, model.boundaries, model.D
     if order_of(D) > 1:
         return f"the method {D.name} is of higher order"
@@ -118,7 +119,7 @@ def _outside_the_theory(model: GradientModel) -> str:
 
 
 class Estimating(Controller):
-    """Estimates each attempt, for the user and for the controllers that come after it."""
+    """Estimates the error of each attempt, for the user and for later controllers."""
 
     def __init__(self, model: GradientModel) -> None:
         self._estimator = Estimator(model)
@@ -134,10 +135,11 @@ class Estimating(Controller):
 
 
 class SparseEstimating(Estimating):
-    """Lets an estimate stand for the next steps, until u has changed by a share of its range.
+    """Reuses an estimate for the next steps, until u has changed by a share of its range.
 
-    An adaptive run with given steps may take far shorter ones than its tolerance needs. Each then
-    costs less than its estimate would, and adds nothing to what is known of the mesh.
+    An adaptive run with given steps may take far shorter steps than its tolerance needs. Such a
+    step costs less than its estimate would, and a new estimate would tell nothing new about the
+    mesh.
     """
 
     def __init__(self, model: GradientModel, share: float) -> None:

@@ -1,4 +1,4 @@
-"""An indicator for any problem and method, in the line of hierarchical estimators.
+"""An error indicator for any problem and method, modelled on hierarchical estimators.
 
 From the average s of the discrete solution, a few iterations of conjugate gradients go towards
 the solution of −div(Λ∇s) = f − c u_t − b·∇u − r u in a space of one degree more. They find the
@@ -24,19 +24,20 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array, length
 from pvi_dolfinx.support.communicators import reduce
 
-_GAIN = 0.1  # of all gains so far: iterations that add less change the indicator by under 5%
+# Iterations that add less than this share of the gain change the indicator by under 5%.
+_GAIN = 0.1
 _MOST_ITERATIONS = 20
 _BUBBLE = 10  # h² ∫|∇v|² / ∫v² for the bubble v of an interval of length h
 
 
 class Indicator:
-    """Estimates the error of each step of a model. All is collective."""
+    """Estimates the error of each step of a model. All calls are collective."""
 
     def __init__(self, model: GradientModel, samples: Samples) -> None:
         self._model = model
         self._samples = samples
         problem, boundaries = model.problem, model.boundaries
-        # s keeps its values on every face with a condition or a thin obstacle, so it needs neither.
+        # s is held on faces with a condition or a thin obstacle, so their terms can be left out.
         cones = [boundaries.faces.cones]
         mesh = model.D.mesh
         for key in ("obstacle_where", "upper_obstacle_where"):
@@ -46,7 +47,7 @@ class Indicator:
         self._held = samples.space.marked(samples.space.on_faces(np.concatenate(cones))[0])
 
     def __call__(self, start: State, u: Array, stencil: Stencil, reason: str) -> StepEstimate:
-        """The estimate for the step from `start` to u, which bears the given reason."""
+        """Return the estimate for the step from `start` to u. `reason` says why it is no bound."""
         samples, simplices = self._samples, self._samples.simplices
         gradient = samples.gradient(u)
         tensors, load, flux, damping = self._terms(u, gradient, stencil)
@@ -68,9 +69,9 @@ class Indicator:
     def _terms(
         self, u: Array, gradient: Array, stencil: Stencil
     ) -> tuple[Tensors, Array, Array | None, Array]:
-        """Return Λ, and the other terms' −q₀, their q₁, and the diffusion that acts like them.
+        """Return Λ, and for the lower-order terms their −q₀, their q₁ and an equivalent diffusion.
 
-        That diffusion resists a bubble as much as those terms do.
+        The equivalent diffusion resists a bubble function as much as those terms do.
         """
         samples, simplices = self._samples, self._samples.simplices
         equation, shape = self._model.equation, simplices.weights.shape
@@ -79,7 +80,7 @@ class Indicator:
         at = PointValues({}, samples.values(u).ravel(), slopes, rates.ravel())
 
         def read(field: Field) -> Array:
-            """Return a datum by simplex, at all of its points or at one if it is constant."""
+            """Return a datum at the points of each simplex, or at one point if it is constant."""
             if field.datum.constant:
                 return field.mean(samples.centres, stencil.times, stencil.weights)[:, None]
             state = PointState(at.u, slopes if field.uses_gradient else None)
@@ -114,7 +115,7 @@ class Indicator:
     def _improved(
         self, u: Array, t: float, tensors: Tensors, load: Array, flux: Array | None, damping: Array
     ) -> tuple[Array, Array]:
-        """Return s, and its nodes that lie on a bound: those that the iterations take to one."""
+        """Return the improved solution s, and which of its nodes lie on a bound."""
         space = self._samples.space
         lower, upper = self._samples.bounds(t)
         s = self._samples.conforming(u, t)
@@ -141,9 +142,9 @@ class Indicator:
         return s, on_bound | (s == lower) | (s == upper)
 
     def _in_time(self, start: State, u: Array, stencil: Stencil, tensors: Tensors) -> float:
-        """The mean over the step of the squared distance from the polynomial of one degree more.
+        """Return the error in time: the step's mean squared distance from a higher-order scheme.
 
-        Euler's solution is constant on a step, so that is a third of its squared change.
+        Euler's solution is constant on a step, so its error is a third of its squared change.
         """
         if not stencil.dt:
             return 0.0

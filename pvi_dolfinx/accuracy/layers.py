@@ -1,11 +1,11 @@
 """The errors of layers that are thinner than the cells, which the indicator cannot see.
 
-Under a convex kink of a lower obstacle, u must leave it. A wind, a reaction or a load can still
-hold every node on it, and the indicator's with them. So a simplex T beside such a kink has at
+The exact u leaves a lower obstacle at a convex kink, but advection, a reaction or a load can still
+hold every node on it, the indicator's nodes included. So a simplex T beside such a kink has at
 least the error |T| J²/(12 Λn·n) of a parabola that rounds it off, for the jump J of the flux.
 
 Where u grows at the rate g, as in Allen and Cahn's equation, a front has the width ℓ = √(Λ/g).
-It sticks to wider cells, with an error that grows unseen. So their energy counts as error.
+On wider cells the front is pinned, and its error grows unseen. So their energy counts as error.
 """
 
 from __future__ import annotations
@@ -32,15 +32,15 @@ from pvi_dolfinx.stepping.schemes import steady
 from pvi_dolfinx.support.arrays import Array, dot, length
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_INSIDE = 1e-6  # of its height: how far within a simplex the data of a facet are read
-_STEP = 1e-4  # of the range of u: the step of the difference that gives g
-_WIDEST = 0.55  # of ℓ: the size |K|^(1/d) of a cell that lets a front through. P2 too sticks at 1.
-_STUCK = (2, 4)  # times that: between these, the share of the energy that counts goes to 1
-_FLAT = 1e-12  # of the greatest density of energy: any less is round-off, and no front
+_INSIDE = 1e-6  # A facet's data are read this share of the height inside the simplex.
+_STEP = 1e-4  # The finite difference that gives g takes this share of the range of u.
+_WIDEST = 0.55  # The largest |K|^(1/d) / ℓ that lets a front move. At 1, even P2 pins it.
+_STUCK = (2, 4)  # Between these multiples of that size, a cell's energy comes to count in full.
+_FLAT = 1e-12  # An energy density below this share of the greatest is round-off, not a front.
 
 
 class _Facets(NamedTuple):
-    """The average s of u at the centres of the facets of each simplex, seen from within it."""
+    """The averaged solution s at the facet centres of each simplex, seen from inside it."""
 
     values: Array
     gradients: Array
@@ -48,7 +48,7 @@ class _Facets(NamedTuple):
 
 
 class Layers:
-    """Raises the indicator of each cell to the error of such layers in it. All is collective."""
+    """Raises each cell's indicator to the error of the thin layers in it. Collective."""
 
     def __init__(self, model: GradientModel, samples: Samples) -> None:
         self._samples = samples
@@ -92,7 +92,7 @@ class Layers:
         return replace(estimate, cells=estimate.cells + unseen, rates=rates, coarseness=coarseness)
 
     def _at_kinks(self, facets: _Facets, tensors: Tensors) -> Array:
-        """J is the lesser jump of u and of the obstacle, whose own is next to 0 if it is smooth."""
+        """Return the error density at kinks, where J is the lesser of u's and the bound's jumps."""
         conormals = tensors(self._normals)
         of_u = self._jumps(dot(facets.gradients, conormals))
         jumps = np.zeros(of_u.shape)
@@ -105,12 +105,12 @@ class Layers:
         return squares.sum(axis=1) / 12
 
     def _near_slopes(self, energies: Array) -> Array:
-        """The simplices in which s varies, and those next to them, which may hold a front back."""
+        """Return the simplices where s varies, and their neighbours, which may pin a front."""
         varies = energies > _FLAT * largest(self._samples.simplices.mesh.comm, energies)
         return self._over_both_sides(np.outer(varies, np.ones(len(self._shares)))).any(axis=1)
 
     def _coarseness(self, facets: _Facets, tensors: Tensors) -> Array:
-        """The size of each simplex's cell over the greatest that a front allows."""
+        """Return the size of each simplex's cell, over the largest size that a front allows."""
         sizes, growth = tensors.sizes, self._growth(facets).clip(0)
         inverse_widths = np.sqrt(np.divide(growth, sizes, out=0 * growth, where=sizes > 0))
         simplices = self._samples.simplices
@@ -153,7 +153,7 @@ class Layers:
         return reference.reshape(self._normals.shape) @ simplices.inverses
 
     def _jumps(self, inward: Array) -> Array:
-        """The sum over both sides of each inner facet. That of ∇v·n is positive if v is convex."""
+        """Return the sum over both sides of each inner facet. For ∇v·n it is > 0 if v is convex."""
         return np.where(self._is_inner, self._over_both_sides(inward), 0.0)
 
     def _over_both_sides(self, values: Array) -> Array:
@@ -167,7 +167,7 @@ class Layers:
 
     @cached_property
     def _normals(self) -> Array:
-        """The inward ones, along the gradients of the barycentric coordinates."""
+        """The inward unit normals of the facets, from the gradients of barycentric coordinates."""
         inverses = self._samples.simplices.inverses
         gradients = np.concatenate([inverses[:, ::-1], -inverses.sum(axis=1, keepdims=True)], 1)
         return gradients / length(gradients)[..., None]

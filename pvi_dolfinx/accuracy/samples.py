@@ -1,4 +1,4 @@
-"""A discrete solution and the problem's data, as seen on the simplices. All is collective."""
+"""A discrete solution and the problem's data, sampled on the estimator's simplices. Collective."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _CUBE = basix.geometry(basix.CellType.hexahedron)
 
 
 def order_of(D: GradientDiscretisation) -> int:
-    """The degree of the polynomials that the method reproduces."""
+    """Return the degree of the polynomials that the method reproduces."""
     return max(D.degree, D.gradient_degree, 1)
 
 
@@ -30,15 +30,15 @@ def is_in_time(model: GradientModel) -> bool:
 
 
 class Samples:
-    """Takes u, the bounds and the Dirichlet data into a space of one degree more than the method's.
+    """Interpolates u, the bounds and the Dirichlet data, one degree higher than the method.
 
     Attributes:
-        simplices: The simplices.
-        space: That space.
-        centres: Those of the simplices.
+        simplices: The simplices on which the method's reconstructions are polynomial.
+        space: The Lagrange space of the higher degree.
+        centres: The centres of the simplices.
         gradients: ∇_D at the points, or at the centres if it is constant on each simplex.
         dirichlet_faces: The data of each Dirichlet condition, with the cones of its faces.
-        fixed: The nodes on those.
+        fixed: The nodes on the Dirichlet faces.
     """
 
     def __init__(self, model: GradientModel) -> None:
@@ -49,7 +49,7 @@ class Samples:
 
         d, keep = D.mesh.dim, is_in_time(model)
         self.centres = simplices.at(np.full((1, d + 1), 1 / (d + 1)))
-        # Where ∇_D u is constant on a simplex, one point of that gives an affine u too.
+        # Where ∇_D u is constant on a simplex, u is affine there, so one point determines it.
         self._is_affine = not D.gradient_degree
         self._lattice = lattice(d, order)
         self._to_points = lagrange_basis(order, simplices.shares)[0].T
@@ -75,45 +75,45 @@ class Samples:
         self._bounds: Memo[tuple[Array, Array]] = Memo()
 
     def read(self, field: Field, t: float) -> Array:
-        """A datum at the points, or at one of each simplex if it is constant there."""
+        """Return a datum at the quadrature points, or once for each simplex if it is constant."""
         if field.datum.constant:
             return field(self.centres, t)[:, None]
         return self.simplices.by_simplex(field(self.simplices.points, t))
 
     def diffusion(self, t: float) -> Tensors:
-        """Λ, if it does not depend on u."""
+        """Return Λ, which must not depend on u."""
         field = self._model.equation.diffusion
         return self._diffusion.get(
             field.stamp(t), lambda: Tensors(self.simplices, self.read(field, t))
         )
 
     def gradient(self, u: Array) -> Array:
-        """∇_D u at the points, or at one of each simplex if it is constant there."""
+        """Return ∇_D u at the quadrature points, or once for each simplex if it is constant."""
         count = 1 if self._is_affine else len(self.simplices.shares)
         return self.gradients(u).reshape(-1, count, self.simplices.dim)
 
     def values(self, u: Array) -> Array:
-        """The method's best value of u at the points."""
+        """Return the method's best pointwise value of u at the quadrature points."""
         return self._broken(u) @ self._to_points
 
     def twists(self, u: Array) -> Array:
-        """The alternating sum of u over the corners of each parallelepiped."""
+        """Return the alternating sum of u over the corners of each parallelepiped."""
         return self._at_corners(u).reshape(-1, len(_CUBE)) @ (-1) ** (3 - _CUBE.sum(axis=1))
 
     def conforming(self, u: Array, t: float) -> Array:
-        """That value averaged at the nodes, with the Dirichlet data, and within the bounds."""
+        """Return u averaged at the nodes, with the Dirichlet data, and clipped to the bounds."""
         nodal = self.space.averaged(self._broken(u) @ self._to_nodes)
         return np.clip(self.with_dirichlet(nodal, t), *self.bounds(t))
 
     def with_dirichlet(self, nodal: Array, t: float) -> Array:
-        """A copy of nodal values, with the Dirichlet data in their places."""
+        """Return a copy of nodal values, with the Dirichlet data in their places."""
         for field, nodes, points in reversed(self._dirichlet):  # the first condition counts
             data = self.space.layout.mean(nodes, field(points, t), np.nan)
             nodal = np.where(np.isnan(data), nodal, data)
         return nodal
 
     def bounds(self, t: float) -> tuple[Array, Array]:
-        """The lower and the upper obstacle at the nodes."""
+        """Return the lower and the upper obstacle at the nodes."""
         obstacles = self._model.convex_set.obstacles
 
         def interpolate() -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ class Samples:
         return Evaluator(D.value, points, len(_CUBE), is_in_time(self._model))
 
     def _broken(self, u: Array) -> Array:
-        """u on each simplex's own lattice."""
+        """Return u on the lattice of each simplex, without averaging between simplices."""
         if not self._is_affine:
             return self._values(u).reshape(-1, len(self._lattice))
         rises = dot(self.simplices.edges, self.gradient(u))

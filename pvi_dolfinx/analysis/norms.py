@@ -1,4 +1,4 @@
-"""Errors against an exact solution or a finer run. All is collective."""
+"""Errors against an exact solution or a finer run. All calls are collective."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
 DEGREE = 5  # of the quadrature for errors
-_ROUND_OFF = 1e-12  # of the size of u: an exact solution this near an obstacle is on it
+_ROUND_OFF = 1e-12  # An exact solution within this share of |u| of an obstacle touches it.
 Target = Callable[[Points], Array]
 
 
 class Distance(NamedTuple):
-    """An L² norm of a difference, and the norm of what it was taken from."""
+    """The L² norm of a difference from a target, and the norm of the target."""
 
     absolute: float
     size: float
@@ -37,19 +37,19 @@ class Distance(NamedTuple):
 def function_distance(
     D: GradientDiscretisation, u: Array, target: Target, reconstruct: Reconstruction | None = None
 ) -> Distance:
-    """‖Π_D u − φ‖, or the same for another reconstruction."""
+    """Return ‖Π_D u − φ‖, or the distance of another reconstruction from φ."""
     reconstruct = reconstruct or D.function
     rules = D.body_quadrature(DEGREE + D.output_degree - 1, gradient=False)
     return _distance(D, sum(_squares(reconstruct(p) @ u, target(p), w) for p, w in rules))
 
 
 def shown_function(D: GradientDiscretisation) -> Reconstruction:
-    """Π_D; or the best pointwise value, if the method is of higher order."""
+    """Return Π_D, or the best pointwise value if the method is of higher order."""
     return D.value if D.output_degree == 2 else D.function
 
 
 def gradient_distance(D: GradientDiscretisation, u: Array, target: Target) -> Distance:
-    """‖∇_D u − ω‖."""
+    """Return ‖∇_D u − ω‖."""
     rules = D.body_quadrature(DEGREE, function=False)
     terms = (_squares(gradient_values(D, u, p, w.shape[1]), target(p), w) for p, w in rules)
     return _distance(D, sum(terms))
@@ -63,7 +63,7 @@ def cell_means(
     function: bool = False,
     by_host: bool = False,
 ) -> Array:
-    """The mean over each cell of ∇_D u, or of `weigh(points, ∇_D u)`.
+    """Return the mean over each cell of ∇_D u, or of `weigh(points, ∇_D u)`.
 
     Args:
         D: The method.
@@ -87,7 +87,7 @@ def cell_means(
 
 
 def errors(step: Step, exact: Any = None) -> dict[str, float]:
-    """The errors of a step.
+    """Return the errors of a step.
 
     Args:
         step: The step, or a solution.
@@ -95,7 +95,7 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
 
     Returns:
         Relative errors in L²: `l2` of Π_D u, or of HHO's quadratic, and `h1` of ∇_D u; `l2_centres`
-        and `h1_centres`, the same sampled at the centres of cells, with the cell mean of ∇_D u.
+        and `h1_centres`, these errors at the centres of cells, with the cell mean of ∇_D u.
         And `max_nodal`, the largest absolute error where an unknown sits that the obstacle bounds.
     """
     step = gradient_step(step, "errors")
@@ -129,7 +129,7 @@ def errors(step: Step, exact: Any = None) -> dict[str, float]:
 
 
 def contact_error(step: Step, reference: Step | None = None) -> float:
-    """The measure of the symmetric difference from the exact contact set, or a finer run's."""
+    """Return the measure of the symmetric difference from the exact or reference contact set."""
     step = gradient_step(step, "errors")
     D = step.method
     fields = step.problem.fields
@@ -149,7 +149,7 @@ def contact_error(step: Step, reference: Step | None = None) -> float:
 
 
 def exact_field(step: GradientStep, exact: Any = None) -> Field:
-    """The given datum, or else the problem's exact solution."""
+    """Return the given datum, or else the problem's exact solution."""
     if exact is not None:
         return Field("exact", exact, names=step.problem.names)
     if "exact" not in step.problem.fields:

@@ -19,9 +19,9 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, offsets
 from pvi_dolfinx.support.compiler import ints, loader
 
-_RINGS = {1: 16, 2: 16, 3: 8}  # by dimension: room for a patch that grows to one side only
-_BLOCK = 2**17  # members of the patches that are fitted at a time, which bounds temporaries
-_FLAT = 1e-12  # of a patch's largest variance: less, and it has no extent in that direction
+_RINGS = {1: 16, 2: 16, 3: 8}  # These leave room, by dimension, for a one-sided patch.
+_BLOCK = 2**17  # This many members of patches are fitted at a time, to limit the temporaries.
+_FLAT = 1e-12  # Below this share of its largest variance, a patch is flat in that direction.
 
 _kernels = loader(__file__, "patches")
 
@@ -91,21 +91,21 @@ class Surroundings:
         self._at_axis = self.mean(_at_axis(D)[self.points.cells]) > 0
 
     def mean(self, values: Array) -> Array:
-        """For each row of `x`, the mean of the values that ranks give at `points`. Collective."""
+        """Return, for each row of `x`, the mean of the values given at `points`. Collective."""
         return np.bincount(self._index, self._joined(values)) / np.bincount(self._index)
 
     def own(self, values: Array) -> Array:
-        """Values for the rows of `x`, at this rank's `points`."""
+        """Restrict values for the rows of `x` to this rank's `points`."""
         return values[self._own]
 
     def holds(self, mask: Array) -> Array:
-        """A mask over each rank's unknowns, as one over the rows of `x`. Collective."""
+        """Turn a mask over each rank's unknowns into a mask over the rows of `x`. Collective."""
         return self.mean(mask[self.unknowns]) > 0
 
     def patches(
         self, chosen: Array, trusted: Array, passable: Array, sizes: Sequence[int]
     ) -> Iterator[tuple[Array, list[Patch]]]:
-        """Blocks of the chosen centres, each with the fewest rings that reach each of the sizes.
+        """Yield blocks of the chosen centres, with the smallest patches that reach each size.
 
         Args:
             chosen: Rows of `centres`.
@@ -140,7 +140,7 @@ class Surroundings:
     def _grow(
         self, block: Array, trusted: Array, passable: Array, size: int
     ) -> tuple[Array, Array]:
-        """Breadth-first search: the members in order, and their rings; padding has ring ∞."""
+        """Return the members in breadth-first order, and their rings. Padding has the ring ∞."""
         seeds, count = pattern_of(self.seeds).take(block), len(self.x)
         graphs = ints(seeds.offsets, seeds.values, self.adjacency.indptr, self.adjacency.indices)
         queue = np.empty(count, dtype=np.int32)
@@ -169,7 +169,7 @@ class Surroundings:
 def _within_reach(
     D: GradientDiscretisation, unknowns: Array, cells: Array, seeds: Array, rings: int
 ) -> Array:
-    """Which pairs of an unknown and a cell lie within the rings round the seed cells."""
+    """Return which pairs of an unknown and a cell lie within the rings round the seed cells."""
     near = np.zeros(len(D.mesh.polytopes.cells), dtype=bool)
     near[seeds] = True
     for _ in range(rings):

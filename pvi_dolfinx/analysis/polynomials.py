@@ -16,19 +16,19 @@ import numpy as np
 from pvi_dolfinx.analysis.patches import Patch
 from pvi_dolfinx.support.arrays import Array
 
-_FEWEST_SAMPLES = 1.5  # for each coefficient, so that the misfit means something
-_DOUBLINGS = 4  # of the samples, that are tried on any mesh
-_SETBACK = 2  # of the least doubt: a patch within this may only have met more noise
+_FEWEST_SAMPLES = 1.5  # With this many samples for each coefficient, the misfit means something.
+_DOUBLINGS = 4  # On any mesh, the number of samples is doubled at least this often.
+_SETBACK = 2  # A patch within this factor of the least uncertainty may only have met more noise.
 _DEPENDENT = 1e-9  # the mean square of what a column of size 1 must add to those before it
 
 
 class Polynomials(NamedTuple):
-    """One for each of n patches.
+    """One fitted polynomial for each of n patches.
 
     Attributes:
-        coefficients: Those of `monomials`.
-        derivatives: Those of the order that was asked for, at the centre.
-        uncertainties: How far the misfit could move these.
+        coefficients: The coefficients of `monomials`.
+        derivatives: The derivatives of the requested order, at the centre.
+        uncertainties: How far the misfit could move the derivatives.
         degrees: The highest degree whose terms the samples all determine.
     """
 
@@ -55,20 +55,20 @@ class LeastSquares(NamedTuple):
 
 
 def patch_sizes(dim: int, degree: int, samples: float = 0) -> list[int]:
-    """The sizes to try for a polynomial, doubling to at most `samples` for each coefficient."""
+    """Return the patch sizes to try, which double up to `samples` for each coefficient."""
     doublings = int(np.log2(max(samples / _FEWEST_SAMPLES, 2**_DOUBLINGS)))
     smallest = _FEWEST_SAMPLES * len(exponents(dim, degree))
     return [int(np.ceil(smallest * 2**k)) for k in range(doublings + 1)]
 
 
 def best_fit(patches: Sequence[Patch], values: Array, degree: int, order: int) -> Polynomials:
-    """The most certain fit on the growing patches, which stop where it gets much less certain.
+    """Return the most certain fit. A patch stops growing once its fit gets much less certain.
 
     Args:
         patches: The same centres, with more and more members.
-        values: For each unknown.
-        degree: That of the polynomial.
-        order: That of the derivatives that matter.
+        values: The value of each unknown.
+        degree: The degree of the polynomial.
+        order: The order of the derivatives that are wanted.
     """
     best = fit(patches[0], values, degree, order)
     growing = np.arange(len(best.uncertainties))
@@ -86,7 +86,7 @@ def best_fit(patches: Sequence[Patch], values: Array, degree: int, order: int) -
 
 
 def fit(patch: Patch, values: Array, degree: int, order: int) -> Polynomials:
-    """A polynomial on each patch. Terms above the order are used only with samples to spare."""
+    """Fit a polynomial on each patch. Terms above `order` need samples to spare."""
     count, dim = patch.frame.shape[:2]
     terms = exponents(dim, degree)
     degrees = np.array([len(axes) for axes in terms])
@@ -109,12 +109,12 @@ def fit(patch: Patch, values: Array, degree: int, order: int) -> Polynomials:
 
 
 def exponents(dim: int, degree: int) -> list[tuple[int, ...]]:
-    """The monomials up to a degree, lowest first, each as the axes that it multiplies."""
+    """Return the monomials up to a degree, lowest first, each as the tuple of its axes."""
     return [m for k in range(degree + 1) for m in combinations_with_replacement(range(dim), k)]
 
 
 def monomials(local: Array, degree: int) -> Array:
-    """The values of `exponents` along the last axis, in place of the coordinates."""
+    """Return the values of the monomials of `exponents`, along the last axis."""
     columns: dict[tuple[int, ...], Array] = {(): np.ones(local.shape[:-1])}
     for axes in exponents(local.shape[-1], degree)[1:]:
         columns[axes] = columns[axes[:-1]] * local[..., axes[-1]]
@@ -122,7 +122,7 @@ def monomials(local: Array, degree: int) -> Array:
 
 
 def _derivatives_of_monomials(frame: Array, terms: list[tuple[int, ...]], order: int) -> Array:
-    """All derivatives in x of one order, at ξ = frame (x − centre) = 0: (n, terms, d^order)."""
+    """Return the x-derivatives of one order at the centre, of shape (n, terms, d^order)."""
     count, dim = frame.shape[:2]
     result = np.zeros((count, len(terms), dim**order))
     for k, term in enumerate(terms):

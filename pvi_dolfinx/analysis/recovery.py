@@ -15,22 +15,22 @@ from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce
 
-_JUMP = 1e-2  # of the diffusion between two cells: more is a change of material
-_JUST_INSIDE = 1e-5  # of the way to a cell's centre: where a datum has the value of that side
-# The most by which symmetry may raise the doubt of a fit. A solution that is even in r raises it up
-# to 7 times, and one with a slope on the axis 20 times or more.
+_JUMP = 1e-2  # A larger relative change of the diffusion between cells is a change of material.
+_JUST_INSIDE = 1e-5  # A datum is read this far towards a cell's centre, to get that side's value.
+# Symmetry may raise the uncertainty of a fit by at most this factor. A solution that is even in r
+# raises it up to 7 times, and a solution with a slope on the axis 20 times or more.
 _SYMMETRY_COST = 15
 
 
 def recover(step: GradientStep, x: Array, found: Points, rows: Array, order: int) -> Array:
-    """Gradients (order 1) or Hessians (order 2) at x. Collective.
+    """Return the gradients (order 1) or the Hessians (order 2) of u at x. Collective.
 
     Args:
         step: The step.
         x: The points, the same on every rank.
-        found: Those of them in this rank's cells.
-        rows: The row of x for each of those.
-        order: That of the derivatives.
+        found: The points that lie in this rank's cells.
+        rows: The row of x for each point found.
+        order: The order of the derivatives.
     """
     D = step.method
     result = np.zeros((len(x), *[D.mesh.dim] * order))
@@ -94,7 +94,7 @@ def _symmetric_about_axis(
 
 
 def _between_materials(step: GradientStep, near: Surroundings, u: Array) -> Array:
-    """The unknowns at which the diffusion jumps, so that u has a kink. Collective."""
+    """Return the unknowns at which the diffusion jumps, so that u has a kink. Collective."""
     D = step.method
     points = near.points
     inwards = D.mesh.polytopes.centres[points.cells] - points.x

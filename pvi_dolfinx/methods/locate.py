@@ -1,4 +1,4 @@
-"""Points that the user names, found in the distributed mesh. All is collective."""
+"""Points that the user names, found in the distributed mesh. All calls are collective."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from pvi_dolfinx.support.arrays import Array, length
 from pvi_dolfinx.support.communicators import collective, reduce
 from pvi_dolfinx.support.routing import Routing
 
-_TIE = 1 + 1e-8  # distances within this factor are equal but for round-off
-_MARGIN = 1e-8  # of the mesh's extent, round a rank's cells
+_TIE = 1 + 1e-8  # Distances within this factor are equal but for round-off.
+_MARGIN = 1e-8  # A rank's bounding box is widened by this share of the mesh's extent.
 
 
 class Located(NamedTuple):
-    """Points that every rank gives alike, each as seen from all the cones that touch it.
+    """Points that are the same on every rank, each seen from all the cones that touch it.
 
     Attributes:
-        points: Those in this rank's cones.
+        points: The points that lie in this rank's cones.
         rows: Which of the given points each is.
         shares: Weights that sum to 1 for each given point, over all ranks.
     """
@@ -46,7 +46,7 @@ class Located(NamedTuple):
 
 
 def coordinates(name: str, points: Any, dim: int) -> Array:
-    """Points of shape (n, d), from one point or many, which may carry zeros up to z."""
+    """Return one point or many as an array of shape (n, d). Trailing zeros are allowed."""
     try:
         x = np.array(points, dtype=np.float64)
     except (TypeError, ValueError):
@@ -60,7 +60,7 @@ def coordinates(name: str, points: Any, dim: int) -> Array:
 
 
 def named_points(name: str, at: Any, mesh: Mesh) -> Array:
-    """Points from their coordinates, or from a tag."""
+    """Return the points given by their coordinates or by a tag."""
     if isinstance(at, str) or (isinstance(at, Integral) and mesh.dim > 1):
         with naming(name):
             return mesh.tagged_points(at if isinstance(at, str) else int(at))
@@ -68,7 +68,7 @@ def named_points(name: str, at: Any, mesh: Mesh) -> Array:
 
 
 def nearest_unknowns(D: GradientDiscretisation, x: Array) -> Array:
-    """Which unknowns are nearest to one of the points, ties included."""
+    """Return which unknowns are nearest to one of the points, ties included."""
     from scipy.spatial import KDTree
 
     result = np.zeros(D.layout.size, dtype=bool)
@@ -81,7 +81,7 @@ def nearest_unknowns(D: GradientDiscretisation, x: Array) -> Array:
 
 
 def values_at(D: GradientDiscretisation, u: Array, x: Array) -> Array:
-    """u at points that each rank chooses for itself, wherever they lie; NaN outside the mesh."""
+    """Return u at points that differ by rank and may lie anywhere, with NaN outside the mesh."""
     mesh = D.mesh
     routing = Routing.to_boxes(mesh.comm, x, mesh.polytopes.vertices, _MARGIN * mesh.extent)
     wanted = routing.send(x)

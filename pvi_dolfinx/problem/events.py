@@ -16,7 +16,7 @@ from pvi_dolfinx.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """Times that the run lands on, and at which u is changed: by each of these in turn.
+    """Times at which the run changes u: by `read_at`, `value` and `callback`, in this order.
 
     The new u is then moved within the bounds, and keeps its Dirichlet values.
 

@@ -19,7 +19,7 @@ def namespace(
     tables: Mapping[str, Any] | None = None,
     fields: Mapping[str, str] | None = None,
 ) -> dict[str, Node]:
-    """The built-in names and the user's, for `parse`. Not collective.
+    """Return the built-in names and the user's names, for `parse`. Not collective.
 
     Args:
         define: Numbers and formulas, which may use one another, the tables and the fields.

@@ -28,7 +28,7 @@ class Region:
         self.names = names
 
     def tags(self, groups: Sequence[Group]) -> list[Tag] | None:
-        """The tags that it names, or None if it is a condition."""
+        """Return the tags that it names, or None if it is a condition."""
         where = self.where
         if isinstance(where, list | tuple | Real):
             tags: list[Any] = list(where) if isinstance(where, list | tuple) else [where]
@@ -44,12 +44,12 @@ class Region:
         return None
 
     def parts(self, groups: Sequence[Group]) -> list[Region]:
-        """A region for each of its tags; or itself, if it is a condition."""
+        """Return a region for each of its tags, or only itself if it is a condition."""
         tags = self.tags(groups)
         return [self] if tags is None else [Region(self.name, [tag], self.names) for tag in tags]
 
     def on_faces(self, centres: Points) -> Array:
-        """Which of the faces with these centres it holds. Collective."""
+        """Return which of the faces with these centres lie in the region. Collective."""
         mesh = centres.mesh
         tags = self.tags(mesh.polytopes.face_groups)
         if tags is None:
@@ -59,7 +59,7 @@ class Region:
         return faces[mesh.polytopes.cells.values[centres.cones]]
 
     def indicator(self, mesh: Mesh) -> Field:
-        """A field that is not zero in the region, which has cell tags or is a condition."""
+        """Return a field that is non-zero exactly in the region's cells."""
         tags = self.tags(mesh.polytopes.cell_groups)
         if tags is None:
             return self._condition(self.where)

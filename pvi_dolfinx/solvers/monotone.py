@@ -21,12 +21,12 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce, total
 from pvi_dolfinx.support.layout import Layout
 
-FEW_PIVOTS = 10  # for a Jacobian, which may be indefinite: damping it is the quicker cure
-_PREDICT_FROM = 3_000  # unknowns; on fewer, a factorisation for each set costs little
-_ROUGH_RTOL = 1e-4  # enough to tell the next set, while many unknowns change sides
-_FEW_CHANGES = 3  # so few may be the work of a rough solve
-_UNDECIDED = 0.25  # of the tolerance: a violation this small moves no unknown, as it may be noise
-_MOST_REFINEMENTS = 50  # solves on a settled set that have not brought the defect down
+FEW_PIVOTS = 10  # A Jacobian may be indefinite, and damping it is quicker than more pivots.
+_PREDICT_FROM = 3_000  # On fewer unknowns, a factorisation for each contact set costs little.
+_ROUGH_RTOL = 1e-4  # This is enough to find the next set, while many unknowns change sides.
+_FEW_CHANGES = 3  # This few changes of the set may be due to the error of a rough solve.
+_UNDECIDED = 0.25  # A violation below this share of the tolerance may be noise, and moves nothing.
+_MOST_REFINEMENTS = 50  # This limits the solves on a settled set that fail to reduce the defect.
 
 
 class Monotone:
@@ -82,7 +82,7 @@ class Monotone:
     def solve_nonlinear(
         self, problem: StepProblem, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
-        """A fixed-point iteration whose map is Algorithm 1 on the linearised problem."""
+        """Solve by a fixed-point iteration whose map is Algorithm 1 on the linearised problem."""
         newton, iterate = Newton(problem, test, self.linear_solver), first
         for steps in range(MAX_STEPS):
             if newton.is_done(iterate):
@@ -100,8 +100,10 @@ class Monotone:
     def _solve_on_set(
         self, problem: Complementarity, u: Array, sides: Array, test: StoppingTest, roughly: bool
     ) -> tuple[Iterate, int, bool]:
-        """u = ψ in the contact set, and A u = b outside it; the inner iterations taken; and
-        whether it has fewer digits than the test asks for, as `roughly` allows."""
+        """Solve A u = b outside the contact set, with u = ψ inside it.
+
+        Return u, the inner iterations, and whether u misses the test, as `roughly` allows.
+        """
         operator, held = problem.operator, sides != 0
         u = np.where(sides > 0, problem.lower, np.where(held, problem.upper, u))
         large = operator.matrix.columns.total >= _PREDICT_FROM
@@ -124,7 +126,7 @@ class Monotone:
 
 
 def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: float) -> Array:
-    """Free unknowns beyond a bound enter; those whose multiplier has the wrong sign leave."""
+    """Return the next contact set: violators enter, and wrongly signed multipliers leave."""
     below = iterate.u < problem.lower - slack
     above = iterate.u > problem.upper + slack
     pulled = sides * iterate.residual * problem.operator.reciprocal < -slack
@@ -132,10 +134,10 @@ def next_set(problem: Complementarity, iterate: Iterate, sides: Array, slack: fl
 
 
 class CycleGuard:
-    """Algorithm 1 need not end unless A is an M-matrix.
+    """Breaks the cycles of Algorithm 1, which need not end unless A is an M-matrix.
 
-    So once a set comes round again, one unknown is moved at a time, by Murty's least-index rule,
-    until fewer are wrong than ever before. That ends for every positive definite A.
+    Once a contact set recurs, one unknown is moved at a time, by Murty's least-index rule, until
+    fewer unknowns are wrong than ever before. This ends for every positive definite A.
     """
 
     def __init__(self, layout: Layout, most_pivots: float = math.inf) -> None:
@@ -147,7 +149,7 @@ class CycleGuard:
         self._solves = 0
 
     def allowed(self, sides: Array, wanted: Array, changes: float) -> Array:
-        """The set to try next, given in how many places `wanted` differs from it. Collective."""
+        """Return the next contact set. `wanted` differs from `sides` in `changes` places."""
         layout = self._layout
         self._solves += 1
         stalled = changes == 0 and self._solves > _MOST_REFINEMENTS + len(self._seen)

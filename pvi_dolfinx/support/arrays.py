@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
-_BLOCK = 1 << 13  # rows at a time: a few dozen doubles for each then fit in the L2 cache
+_BLOCK = 1 << 13  # With this many rows at a time, a few dozen doubles for each fit in the L2 cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +23,12 @@ class Ragged:
 
     @classmethod
     def from_sizes(cls, sizes: npt.ArrayLike, values: npt.ArrayLike) -> Ragged:
-        """`values` cut into rows of these lengths."""
+        """Cut `values` into rows of these lengths."""
         return cls(np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]), np.asarray(values))
 
     @classmethod
     def from_table(cls, table: Array) -> Ragged:
-        """The rows of a 2D array."""
+        """Return the rows of a 2D array."""
         return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
 
     def __len__(self) -> int:
@@ -48,39 +48,39 @@ class Ragged:
         return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
 
     def positions(self, rows: Array) -> Ragged:
-        """Where the values of the given rows stand in `values`."""
+        """Return where the values of the given rows stand in `values`."""
         sizes = self.sizes[rows]
         offsets = np.concatenate([[0], np.cumsum(sizes)])
         shift = np.repeat(self.offsets[rows] - offsets[:-1], sizes)
         return Ragged(offsets, np.arange(offsets[-1]) + shift)
 
     def take(self, rows: Array) -> Ragged:
-        """A copy of the given rows."""
+        """Return a copy of the given rows."""
         positions = self.positions(rows)
         return Ragged(positions.offsets, self.values[positions.values])
 
     def run(self, rows: slice) -> Ragged:
-        """Consecutive rows, which share the values."""
+        """Return consecutive rows, as a view of the same values."""
         offsets = self.offsets[rows.start : rows.stop + 1]
         return Ragged(offsets - offsets[0], self.values[offsets[0] : offsets[-1]])
 
     def successors(self) -> Array:
-        """The value after each value, going round its row."""
+        """Return the value that follows each value, cyclically within its row."""
         following = np.arange(1, len(self.values) + 1)
         following[self.offsets[1:] - 1] = self.offsets[:-1]
         return self.values[following]
 
     def sum(self, terms: Array) -> Array:
-        """Row sums of `terms`, which has an entry for each value. No row may be empty."""
+        """Return the row sums of `terms`, which has an entry for each value. No row is empty."""
         return np.add.reduceat(terms, self.offsets[:-1], axis=0)
 
 
 def blockwise(
     count: int, compute: Callable[[slice], Sequence[Array]], length: int | None = None
 ) -> list[Array]:
-    """Join what `compute` gives for runs of the numbers below `count`, into arrays of that length.
+    """Call `compute` on slices of range(count), and join the results into arrays of `length`.
 
-    Its temporaries stay in the cache, where those of one call would outweigh the results.
+    The temporaries of a slice stay in the cache, while one large call's would outweigh the results.
     """
     results: list[Array] = []
     done = 0
@@ -94,29 +94,29 @@ def blockwise(
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Scalar products along the last axis."""
+    """Return the scalar products along the last axis."""
     return np.einsum("...i,...i->...", a, b)
 
 
 def length(a: Array) -> Array:
-    """Euclidean lengths along the last axis."""
+    """Return the Euclidean lengths along the last axis."""
     return np.sqrt(dot(a, a))
 
 
 def bounding_box(x: Array) -> Array:
-    """The least and the greatest of each column; ten times as quick as `x.min(axis=0)`."""
+    """Return each column's minimum and maximum, ten times as quickly as `x.min(axis=0)`."""
     return np.array([(axis.min(initial=np.inf), axis.max(initial=-np.inf)) for axis in x.T]).T
 
 
 def first_uses(indices: Array) -> Array:
-    """Where each index first stands in `indices`; undefined for one that is absent."""
+    """Return the first position of each index in `indices`. It is undefined for an absent one."""
     first = np.empty(int(indices.max(initial=-1)) + 1, dtype=np.int64)
     first[indices[::-1]] = np.arange(len(indices))[::-1]
     return first
 
 
 def compress(indices: Array) -> tuple[Array, Array]:
-    """The distinct indices in order of first use, and `indices` renumbered to point at them."""
+    """Return the distinct indices in order of first use, and `indices` renumbered to match."""
     first = first_uses(indices)
     distinct = indices[first[indices] == np.arange(len(indices))].astype(np.int64)
     first[distinct] = np.arange(len(distinct))
@@ -124,7 +124,7 @@ def compress(indices: Array) -> tuple[Array, Array]:
 
 
 def inverse(a: Array) -> tuple[Array, Array]:
-    """A⁻¹ = adj A / det A, and det A, for many matrices of order 1, 2 or 3."""
+    """Return A⁻¹ = adj A / det A, and det A, for many matrices of order 1, 2 or 3."""
     order = a.shape[-1]
     adjugate = np.ones_like(a)
     if order == 2:

@@ -20,8 +20,8 @@ from pvi_dolfinx.exceptions import PviError
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.communicators import private
 
-PATIENCE = 10.0  # seconds that a rank with an error waits before it takes the others to be stuck
-_POLL = 1e-4  # seconds between its looks at them
+PATIENCE = 10.0  # A rank with an error waits this many seconds before it assumes a deadlock.
+_POLL = 1e-4  # It polls the other ranks at intervals of this many seconds.
 
 
 @dataclass
@@ -49,7 +49,7 @@ class _Call:
             raise self.error
 
     def _abort(self, error: BaseException) -> None:
-        """No message can reach a rank that is blocked in a collective call of the user's own."""
+        """End the job, since no message can reach a rank in the user's own collective call."""
         traceback.print_exception(error)
         print(
             f"error: a callback failed on rank {self.comm.rank}, and the other ranks have not left "
@@ -104,7 +104,7 @@ def _first_error(comm: MPI.Comm, own: BaseException | None) -> BaseException:
 
 
 def _pickled(error: BaseException) -> bytes | None:
-    """Return None for an error that cannot be copied, such as one of a local class."""
+    """Return the pickled error, or None if it cannot be copied, as for a local class."""
     try:
         pickle.loads(result := pickle.dumps(error))
     except Exception:

@@ -20,11 +20,11 @@ _OURS = MPI.Comm.Create_keyval()
 
 
 class _Mark:
-    """It lives as long as the communicator that bears it, which tells whether that was freed."""
+    """An attribute that dies with its communicator, which shows whether that has been freed."""
 
 
 def private(comm: MPI.Comm) -> MPI.Comm:
-    """The duplicate of `comm` that carries our messages, which the caller's can never match.
+    """Return our duplicate of `comm`, on which no message can be confused with the caller's.
 
     It is kept as an attribute of `comm`, so only the first call is collective. It is freed once
     `comm` has been, and nothing refers to it.
@@ -45,7 +45,7 @@ def _free(handle: MPI.Comm, mark: weakref.ref[_Mark]) -> None:
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """The same ranks, in a communicator that survives the caller's freeing theirs. Collective.
+    """Return the same ranks in a communicator that outlives the caller's. Collective.
 
     Users see it as `mesh.comm`, so our messages go on its `private` duplicate in turn.
     """
@@ -97,7 +97,7 @@ def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T | None:
 
 
 def reduce(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> Array:
-    """Floats combined entry by entry over the ranks. Collective."""
+    """Combine floats over the ranks, entry by entry. Collective."""
     result = np.array(values, dtype=np.float64)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -105,22 +105,22 @@ def reduce(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> Array:
 
 
 def total(comm: MPI.Comm, value: SupportsFloat) -> float:
-    """The sum of a number over the ranks. Collective."""
+    """Return the sum of a number over the ranks. Collective."""
     return float(value if comm.size == 1 else reduce(comm, value))
 
 
 def largest(comm: MPI.Comm, values: Array) -> float:
-    """The largest modulus of an entry on any rank. Collective."""
+    """Return the largest modulus of an entry on any rank. Collective."""
     own = max(values.max(initial=0), -values.min(initial=0))
     return float(own if comm.size == 1 else reduce(comm, own, MPI.MAX))
 
 
 def offsets(comm: MPI.Comm, count: int) -> Array:
-    """Where each rank's block starts, and at the end the total. Collective."""
+    """Return where each rank's block starts, followed by the total. Collective."""
     return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
 
 
 def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
-    """For each rank, the positions in `ranks` that name it."""
+    """Return, for each rank, the positions in `ranks` that name it."""
     order = np.argsort(ranks, kind="stable")
     return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))

@@ -1,4 +1,4 @@
-"""C source to functions that take numpy arrays, through cffi and the compiler that FFCx needs."""
+"""Compiles C source into functions of numpy arrays, with cffi and the compiler that FFCx needs."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _DTYPES = {
 
 
 class CFunction:
-    """A C function. For a pointer it takes a contiguous array of that very type, or None."""
+    """A C function. Each pointer takes a contiguous array of exactly its type, or None."""
 
     def __init__(self, ffi: FFI, name: str, function: Any) -> None:
         self._ffi = ffi
@@ -116,7 +116,7 @@ def load(header: str, source: str, flags: tuple[str, ...] = ()) -> Library:
 
 
 def load_files(header: Path, *sources: Path) -> Library:
-    """`load` for files of the package, which are compiled as one, in this order."""
+    """Compile files of the package as one unit, in this order, or find them in the cache."""
     texts = [file.read_text(encoding="utf-8") for file in (header, *sources)]
     return load(texts[0], "\n".join(texts[1:]))
 
@@ -132,7 +132,7 @@ def loader(module: str, stem: str, sources: Sequence[str] = ()) -> Callable[[], 
 
 @functools.cache
 def load_for_dimension(module: str, stem: str, dim: int) -> Library:
-    """STEM.h and STEM.c beside the file `module`, with DIM defined so that loops over axes unroll.
+    """Load STEM.h and STEM.c beside the file `module`, with DIM defined so that loops unroll.
 
     Products are rounded before they are added, so that equal ones cancel exactly.
     """
@@ -143,22 +143,22 @@ def load_for_dimension(module: str, stem: str, dim: int) -> Library:
 
 
 def ints(*arrays: Array) -> list[Array]:
-    """The arrays as C takes `int *`."""
+    """Return the arrays as contiguous arrays for `int *`."""
     return [np.ascontiguousarray(array, dtype=np.intc) for array in arrays]
 
 
 def longs(*arrays: Array) -> list[Array]:
-    """The arrays as C takes `long *`."""
+    """Return the arrays as contiguous arrays for `long *`."""
     return [np.ascontiguousarray(array, dtype=np.long) for array in arrays]
 
 
 def doubles(*arrays: Array) -> list[Array]:
-    """The arrays as C takes `double *`."""
+    """Return the arrays as contiguous arrays for `double *`."""
     return [np.ascontiguousarray(array, dtype=np.float64) for array in arrays]
 
 
 def command() -> list[str]:
-    """The C compiler: $CC, or `cc`."""
+    """Return the C compiler: $CC, or `cc`."""
     return shlex.split(os.environ.get("CC") or "cc")
 
 
@@ -222,7 +222,7 @@ def _is_intact(stem: Path) -> bool:
 
 @functools.cache
 def _processor() -> str:
-    """What `-march=native` depends on; a cluster's nodes may differ and yet share the cache."""
+    """Return what `-march=native` depends on, since unlike nodes may share one cache."""
     info = Path("/proc/cpuinfo")
     features = re.search(r"^(flags|Features).*", info.read_text() if info.exists() else "", re.M)
     return platform.machine() + (features[0] if features else platform.node())

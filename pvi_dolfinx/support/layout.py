@@ -13,7 +13,7 @@ from pvi_dolfinx.support.communicators import by_rank, offsets, private, total
 from pvi_dolfinx.support.routing import Routing
 
 Routes = list[tuple[int, Array]]  # ranks, each with the entries that go to it or come from it
-_TAG = 30211  # of ghost exchanges; any number would do, as the communicator is ours alone
+_TAG = 30211  # Any tag would do for ghost exchanges, as the communicator is ours alone.
 _GOLDEN = 2654435761  # 2³² over the golden ratio: multiplying by it spreads keys that are in a row
 
 
@@ -42,11 +42,11 @@ class Layout:
         self._shared = [(rank, a - self.start) for rank, a in enumerate(asked) if len(a)]
 
     def global_indices(self) -> Array:
-        """The global index of each of this rank's entries."""
+        """Return the global index of each of this rank's entries."""
         return np.concatenate([np.arange(self.start, self.start + self.owned), self.ghosts])
 
     def moved(self, places: Array, owned: int) -> Layout:
-        """The same exchanges for vectors with entry i at `places[i]`, and ghosts from `owned`."""
+        """Return a layout whose entry i has moved to `places[i]`, with ghosts from `owned` on."""
         result = copy(self)
         result.owned = owned
         result.size = owned + len(self.ghosts)
@@ -55,7 +55,7 @@ class Layout:
         return result
 
     def only(self, chosen: Array) -> Layout:
-        """The exchanges of the chosen entries alone, on which owners and ghosts must agree."""
+        """Return a layout that exchanges only the chosen entries. Owners and ghosts must agree."""
         result = copy(self)
         result._ghosted, result._shared = (
             [(rank, entries[chosen[entries]]) for rank, entries in routes if chosen[entries].any()]
@@ -68,7 +68,7 @@ class Layout:
         return x if self.comm.size == 1 else self.channel(x).start().finish()
 
     def channel(self, x: Array) -> Channel:
-        """The exchange of `forward`, to keep for a vector that needs it very often."""
+        """Return a reusable `forward` exchange, for a vector that needs one very often."""
         return Channel(self.comm, x, self._shared, self._ghosted)
 
     def reverse(self, x: Array, op: np.ufunc = np.add) -> Array:
@@ -82,7 +82,7 @@ class Layout:
         return self.forward(self.reverse(x, op))
 
     def mean(self, entries: Array, values: Array, fill: float = 0.0) -> Array:
-        """For each entry, the mean of the values that all ranks give it, or `fill` if none does."""
+        """Return the mean of the values that all ranks give each entry, or `fill` if none does."""
         sums, counts = (
             self.combine(np.bincount(entries, w, self.size).astype(np.float64))
             for w in (values, None)
@@ -90,7 +90,7 @@ class Layout:
         return np.divide(sums, counts, out=np.full(self.size, fill), where=counts > 0)
 
     def dot(self, x: Array, y: Array) -> float:
-        """The scalar product of two vectors. Collective."""
+        """Return the scalar product of two vectors. Collective."""
         return total(self.comm, np.einsum("i,i", x[: self.owned], y[: self.owned]))
 
 
@@ -109,7 +109,7 @@ class Channel:
 
     @cached_property
     def longest(self) -> int:
-        """The entries in its longest message."""
+        """The number of entries in the longest message."""
         return max([len(e) for _, e in self._out] + [len(e) for _, e, _ in self._into], default=0)
 
     def start(self) -> Channel:
@@ -150,7 +150,7 @@ def number(
     distinct, inverse = np.unique(routing.send(keys[asks]), return_inverse=True)
 
     def least(offers: Array) -> Array:
-        """The least offer of any rank for each key, agreed at the rank that the key hashes to."""
+        """Return the least offer for each key, as agreed on the rank that the key hashes to."""
         best = np.full(len(distinct), np.iinfo(np.int64).max)
         np.minimum.at(best, inverse, routing.send(offers[asks]))
         offers[asks] = routing.reply_in_order(best[inverse])

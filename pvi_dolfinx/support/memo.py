@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 
 
 class Memo[T]:
-    """It saves time, and never changes a result: the key holds all that the result depends on."""
+    """Caches one result. Its key must hold everything that the result depends on."""
 
     def __init__(self) -> None:
         self._kept: tuple[Hashable, T] | None = None

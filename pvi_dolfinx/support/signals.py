@@ -18,12 +18,12 @@ Handler = Callable[[int, FrameType | None], object]
 
 
 def exit_status(number: int) -> int:
-    """What a shell reports for a process that this signal ended."""
+    """Return the status that a shell reports for a process ended by this signal."""
     return 128 + number
 
 
 def world() -> MPI.Comm | None:
-    """COMM_WORLD, if MPI is running."""
+    """Return COMM_WORLD, if MPI is running."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and hasattr(mpi, "COMM_WORLD") and mpi.Is_initialized() and not mpi.Is_finalized():
         return mpi.COMM_WORLD
@@ -31,7 +31,7 @@ def world() -> MPI.Comm | None:
 
 
 def exit_on(number: int, frame: FrameType | None = None) -> NoReturn:
-    """A handler that exits. One rank of several cannot unwind, since the others may wait for it."""
+    """Exit on a signal. One rank of several exits at once, since the others may be waiting."""
     if (comm := world()) and comm.size > 1:
         os._exit(exit_status(number))
     raise SystemExit(exit_status(number))
@@ -55,9 +55,9 @@ def handling(handlers: Mapping[signal.Signals, Handler]) -> Iterator[None]:
 
 
 def interruption_behind(error: BaseException | None) -> BaseException | None:
-    """The SystemExit or KeyboardInterrupt that led to an error, if one did.
+    """Return the SystemExit or KeyboardInterrupt that led to an error, if one did.
 
-    Raised by a handler while PETSc is calling Python, it comes out of PETSc as another error.
+    If a handler raises one while PETSc is calling Python, it comes out of PETSc as another error.
     """
     while isinstance(error, Exception):
         error = error.__cause__ or error.__context__

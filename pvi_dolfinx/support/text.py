@@ -33,7 +33,7 @@ def files_read() -> Iterator[list[Path]]:
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
-    """The file's content, or its first `limit` bytes."""
+    """Return the file's content, or its first `limit` bytes."""
     try:
         with path.open("rb") as file:
             _files_read.get([]).append(path.resolve())
@@ -43,7 +43,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
 
 
 def decode(raw: bytes) -> str:
-    """Text with plain newlines, from UTF-8, UTF-16, UTF-32 or a Windows code page.
+    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, and normalise the newlines.
 
     Code pages agree on ASCII, which is all that numbers and keywords use, so any of them is read
     as Western European.
@@ -59,5 +59,5 @@ def decode(raw: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
-    """The file as text, however it was saved."""
+    """Return the file as text, whatever its encoding."""
     return decode(read_bytes(path))

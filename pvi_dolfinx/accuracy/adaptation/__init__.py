@@ -1,1 +1,1 @@
-"""What an adaptive run needs: shares of its tolerance, cells to cut, and a move between meshes."""
+"""What an adaptive run needs: an error budget, marking, remeshing and transfer between meshes."""

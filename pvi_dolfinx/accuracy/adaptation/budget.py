@@ -13,20 +13,20 @@ from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.communicators import total
 
-AFTER_TRANSFER = 2  # times the error in time: what a step may have that sees a change of mesh too
-_FLOOR = 0.25  # of the mean of |||u|||² over the run: where u is less, errors count against that
-_NOISE = 10  # times the solver's slack: an error of this size in each unknown is not refined for
+AFTER_TRANSFER = 2  # The first step on a new mesh may have this many times the error in time.
+_FLOOR = 0.25  # Errors are measured against at least this share of the run's mean |||u|||².
+_NOISE = 10  # An error of this many times the solver's slack in each unknown causes no refinement.
 
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """The squared errors of an attempt, and those that it may have, for each unit of time.
+    """The squared errors of an attempt, and their allowances, for each unit of time.
 
     Attributes:
         space: The error in space.
         time: The error in time.
-        for_space: What the first may be.
-        for_time: What the second may be.
+        for_space: The allowance for the error in space.
+        for_time: The allowance for the error in time.
     """
 
     space: float
@@ -36,7 +36,7 @@ class ErrorBudget:
 
     @classmethod
     def of(cls, model: GradientModel, attempt: Attempt, settings: Settings) -> ErrorBudget:
-        """Each step meets the tolerance by itself. Collective.
+        """Return the budget under which each step meets the tolerance by itself. Collective.
 
         The cost grows like space^(−d/2) time^(−1/2), which is least if they share as d to 1.
         """
@@ -57,7 +57,7 @@ class ErrorBudget:
 
 
 def _noise(attempt: Attempt) -> float:
-    """The energy of the solver's own error. It ends the refinement for a constant u."""
+    """Return the energy of the solver's own error, which stops refinement for a constant u."""
     assert isinstance(attempt.problem, GradientProblem)
     operator = attempt.problem.linear.operator
     trace = total(operator.comm, np.abs(operator.matrix.diagonal).sum())

@@ -1,4 +1,4 @@
-"""Step sizes for an adaptive run, by the part of its estimate that is due to time."""
+"""Step sizes for an adaptive run, chosen by the part of its error estimate that is due to time."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 from pvi_dolfinx.support.communicators import total
 
-_TRIAL_STEPS = 7  # long steps over the run; a prime, so that few loads are periodic with them
-_ROUGH_START = 0.1  # a step from rough data has an error of about (dt/T)^¼, whatever the mesh
+_TRIAL_STEPS = 7  # The number of long trial steps is prime, so few loads are periodic with them.
+_ROUGH_START = 0.1  # A step from rough data has an error of about (dt/T)^¼, whatever the mesh.
 
 
 class EnergySteps(StepSize):
-    """The state's `scale` is the root mean square of |||u||| that is expected over the run."""
+    """Controls dt in the energy norm. Its scale is the run's expected RMS value of |||u|||."""
 
     _OPTION = "adapt"
 
@@ -49,7 +49,7 @@ class EnergySteps(StepSize):
         self._shortest = max(SHORTEST, _ROUGH_START * min(settings.adapt, 0.1) ** 4) * settings.end
 
     def _judged(self, attempt: Attempt) -> Verdict:
-        """A state whose forces are not known has just been carried to this mesh."""
+        """Judge the error in time, leniently after a transfer, which leaves the forces unknown."""
         start = attempt.plan.start
         assert attempt.problem is not None
         budget = ErrorBudget.of(self._model, attempt, self._settings)
@@ -60,7 +60,7 @@ class EnergySteps(StepSize):
         return Verdict(error, order, scale_of(start))
 
     def _expected_size(self, start: State) -> float:
-        """By a few long steps. Without it, the first motion from rest is followed too closely."""
+        """Return the scale from long trial steps, so a start from rest is not over-resolved."""
         marks = [np.linspace(start.t, self._end, 1 + _TRIAL_STEPS), np.ravel(self._windows)]
         times = np.unique(np.concatenate(marks))
         estimate, state, integral = Estimator(self._model), start.restarted(), 0.0

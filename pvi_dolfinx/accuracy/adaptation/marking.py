@@ -13,31 +13,31 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce
 
-_MARGIN = 2  # cells round each fine one that are as fine, for the solution to move into
-_FRONT_MARGIN = 5  # likewise at the free boundary, which coarser cells ahead of it would hold back
-_BINS = 16  # for each factor of 2: indicators that differ by round-off are then marked alike
-_OCTAVES = 60  # below the largest indicator: any less counts as 0
-_MOST_HALVINGS = 2  # of a cell's size at a time, since its indicator may not fall as predicted
+_MARGIN = 2  # This many cells round a fine cell are as fine, for the solution to move into.
+_FRONT_MARGIN = 5  # The margin at the free boundary, which coarser cells would hold back.
+_BINS = 16  # Bins for each factor of 2, so that round-off does not decide which cells are marked.
+_OCTAVES = 60  # An indicator this many factors of 2 below the largest counts as 0.
+_MOST_HALVINGS = 2  # A cell's size is halved at most this often at once, as forecasts may fail.
 _MOST_DOUBLINGS = 3
-_SLACK = 1.3  # between one size and its double, and clear of the √2 of a bisected triangle
-_INITIAL_DEGREE = 4  # its points lie off the nodes of every method
-_ROUND_OFF = 1e-14  # of ‖u‖²: a variance below this is none
+_SLACK = 1.3  # This factor lies between 1 and 2, and clear of the √2 of a bisected triangle.
+_INITIAL_DEGREE = 4  # The points of this quadrature rule miss the nodes of every method.
+_ROUND_OFF = 1e-14  # A variance below this share of ‖u‖² is round-off.
 
 
 def doerfler(mesh: Mesh, indicators: Array, share: float) -> Array:
-    """The fewest cells that hold this share of the sum of the squared indicators."""
+    """Return the fewest cells that hold this share of the sum of the squared indicators."""
     bins = _bins(mesh, indicators)
     sums = reduce(mesh.comm, _sums(bins, indicators))
     return bins <= np.searchsorted(np.cumsum(sums), share * sums.sum())
 
 
 def kept_sizes(mesh: Mesh) -> Array:
-    """The wanted sizes under which each cell stays as it is."""
+    """Return the wanted sizes that leave every cell as it is."""
     return _SLACK * mesh.polytopes.measures ** (1 / mesh.dim)
 
 
 def greatest_sizes(mesh: Mesh, coarseness: Array | float) -> Array:
-    """The wanted sizes under which no cell is too coarse for a front."""
+    """Return the largest wanted sizes at which no cell is too coarse for a front."""
     with np.errstate(divide="ignore"):
         return mesh.polytopes.measures ** (1 / mesh.dim) / coarseness
 
@@ -45,12 +45,12 @@ def greatest_sizes(mesh: Mesh, coarseness: Array | float) -> Array:
 def wanted_sizes(
     mesh: Mesh, indicators: Array, order: int, goal: float, most_cells: float
 ) -> Array:
-    """The sizes |K|^(1/d) that spread the error evenly, and bring its square down to `goal`.
+    """Return the sizes |K|^(1/d) that spread the error evenly and bring its square to `goal`.
 
-    If a cell is halved n times, it becomes 2^(nd) cells, whose squared indicators sum to
-    2^(−2np) of its own for the order p. Each is halved until those are below one threshold: the
-    highest that meets the goal, or else the lowest that needs no more than `most_cells`. This
-    forecast takes each cell to become as fine as any near it, as the margins will make it.
+    A cell that is halved n times becomes 2^(nd) cells, whose squared indicators sum to 2^(−2np) of
+    its own, for the order p. Each cell is halved until its indicators are below one threshold: the
+    highest that meets the goal, or else the lowest that needs at most `most_cells`. The forecast
+    assumes that each cell becomes as fine as any cell near it, because of the margins.
     """
     sizes = kept_sizes(mesh)
     per_halving = _BINS * (2 * order + mesh.dim)
@@ -75,7 +75,7 @@ def wanted_sizes(
 
 
 def at_front(D: GradientDiscretisation, state: State, is_fixed: Array) -> Array:
-    """The cells that the free boundary crosses, and their neighbours."""
+    """Return the cells that the free boundary crosses, and their neighbours."""
     unknowns, hosts = D.neighbourhood()
     counted = (D.bounded & ~is_fixed)[unknowns]
     result = np.ones(len(D.mesh.polytopes.cells), dtype=bool)
@@ -87,12 +87,12 @@ def at_front(D: GradientDiscretisation, state: State, is_fixed: Array) -> Array:
 
 
 def margins(front: Array) -> Array:
-    """How far round each cell its wanted size holds, in those sizes."""
+    """Return how far round each cell its wanted size applies, in multiples of that size."""
     return np.where(front, _FRONT_MARGIN, _MARGIN)
 
 
 def _least_nearby(mesh: Mesh, values: Array, rings: int) -> Array:
-    """For each cell, the least value within so many rings of cells round it."""
+    """Return, for each cell, the least value within so many rings of cells round it."""
     layout, nodes = vertex_layout(mesh), mesh.nodes[: len(mesh.parents)].T.copy()
     values = values.copy()
     for _ in range(rings):
@@ -104,7 +104,7 @@ def _least_nearby(mesh: Mesh, values: Array, rings: int) -> Array:
 
 
 def _bins(mesh: Mesh, indicators: Array) -> Array:
-    """Bin 0 holds the largest indicators, and each later one those that are less by a factor."""
+    """Return the logarithmic bin of each indicator. Bin 0 holds the largest."""
     shares = indicators / (largest(mesh.comm, indicators) or 1.0)
     return np.rint(-_BINS * np.log2(shares.clip(2.0**-_OCTAVES))).astype(np.int64)
 
@@ -114,7 +114,10 @@ def _sums(bins: Array, values: Array) -> Array:
 
 
 def initial_errors(model: GradientModel) -> Array:
-    """‖u_ini − u⁰‖² on each of this rank's cells, over ‖u_ini − its mean‖². Collective."""
+    """Return ‖u_ini − u⁰‖² on each cell, over ‖u_ini − its mean‖².
+
+    No later estimate can tell what the mesh has missed of the initial value.
+    """
     D, field = model.D, model.problem.fields.get("initial")
     errors, moments = np.zeros(len(D.mesh.polytopes.cells)), np.zeros(3)
     if field is None:

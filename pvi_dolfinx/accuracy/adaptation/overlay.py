@@ -1,4 +1,4 @@
-"""The reconstructions of a method, read at points of another mesh of the domain. Collective."""
+"""The reconstructions of a method, evaluated at points of another mesh. Collective."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, offsets
 from pvi_dolfinx.support.routing import Routing
 
-_NUDGE = 1e-4  # of the way to the middle of its own host: it keeps a point on its side of a crack
+_NUDGE = 1e-4  # A point moves this far towards its host's centre, to stay on its side of a crack.
 _TOUCHING = 1e-9  # how far a reference coordinate may be out of range, by round-off
-_NEAREST = 6  # hosts tried for the middle of a host of the other mesh, before a full search
+_NEAREST = 6  # This many nearest hosts are tried for a host's centre, before a full search.
 
 
 class Overlay:
-    """Points of another mesh, found in that of `D` on whichever ranks have them there.
+    """Points of another mesh, located in the mesh of `D` on whichever ranks hold them.
 
-    Most lie in the host that holds the middle of their own, which is quick to find.
+    Most points lie in the host that holds the centre of their own host, which is quick to find.
     """
 
     def __init__(self, D: GradientDiscretisation, points: Points) -> None:
@@ -39,16 +39,16 @@ class Overlay:
             self._functions = sp.vstack([*map(D.function, lots)])
 
     def value(self, u: Array) -> Array:
-        """The best pointwise value of u."""
+        """Return the best pointwise value of u."""
         return self._routing.mean(self._rows, self._values @ u)
 
     def function(self, u: Array) -> Array:
-        """Π_D u."""
+        """Return Π_D u."""
         return self._routing.mean(self._rows, self._functions @ u)
 
 
 def _found(mesh: Mesh, x: Array, middles: Array, owners: Array) -> tuple[list[Points], Array]:
-    """The points in this rank's hosts, in two lots, and the row of `x` that each is."""
+    """Return the points found by the quick and by the full search, and their rows in `x`."""
     from scipy.spatial import KDTree
 
     homes = np.full(len(middles), -1, dtype=np.int32)
@@ -66,7 +66,7 @@ def _found(mesh: Mesh, x: Array, middles: Array, owners: Array) -> tuple[list[Po
 
 
 def _placed(points: Points) -> tuple[Points, Array]:
-    """The points with their reference coordinates, and which of them lie in their hosts."""
+    """Return the points with their reference coordinates, and which of them lie in their hosts."""
     with np.errstate(all="ignore"):
         X = points.pull_back()
     simplex = points.mesh.nodes.shape[1] == points.mesh.dim + 1

@@ -34,37 +34,39 @@ from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_SHARES = (0.1, 0.5)  # Dörfler's θ is what would just meet the tolerance, within these limits
-_REFINEMENT_TARGET = 0.9  # of the squared error allowed: what the last refinement aims at
-_GOAL = 0.6  # likewise for a mesh that is made anew, and should last for some steps
-_INITIAL = 0.5  # of the tolerance: the relative L² error that the initial value may have,
-_MOST_INITIAL = 0.05  # and at most this, or a thin front could pass for a jump between two nodes
-_MOST_RESIZINGS = 3  # x
-_TOO_FINE = 0.2  # of the squared error allowed: a mesh with less is tried for coarsening
-_WORTH_COARSENING = 0.7  # of the cells: a mesh with more is not worth the change
-_OUTRUN = 1.05  # by which the cells at the free boundary may grow in the mean, as it moves on
-_HOLDS_BACK = 1.25  # a cell's coarseness: the rest is of_limit for new cells of another shape
-_LOOK_EVERY = 8  # steps, for a mesh that is too fine, outrun or full: a new one costs about as many
-_BRIEF = 1e-4  # of the run: a shorter step cannot smooth out the noise of a transfer
-_FULL = 0.8  # of the limit on cells: the rest would not repay another solve
-_CELL_LIMIT_SHARES = (0.8, 0.4, 0.2, 0.1)  # of that limit, tried in turn: the margins come on top
-_MOST_STEPS_IN_VAIN = 10**6  # hours of work, for a run whose mesh misses the tolerance anyway
-_FORECAST_FROM = 1000  # cells: on fewer, the error need not fall at the method's order yet
-_OUT_OF_REACH = 1000  # times the limit on cells, which leaves room for a poor forecast
+# Dörfler's θ is the value that would just meet the tolerance, within these limits.
+_SHARES = (0.1, 0.5)
+_REFINEMENT_TARGET = 0.9  # Refinement aims at this share of the squared error allowed.
+_GOAL = 0.6  # A rebuilt mesh aims at this smaller share, so that it lasts for some steps.
+_INITIAL = 0.5  # The initial value's relative L² error may be this share of the tolerance.
+_MOST_INITIAL = 0.05  # With a larger initial error, a thin front could pass for a jump.
+_MOST_RESIZINGS = 3  # Rebuilds in one step, before Dörfler's marking. Only the first coarsens.
+_TOO_FINE = 0.2  # A mesh with less than this share of the squared error allowed may be coarsened.
+_WORTH_COARSENING = 0.7  # Coarsening pays only if it keeps at most this share of the cells.
+_OUTRUN = 1.05  # The cells at a moving free boundary may grow by this factor in the mean.
+# A coarseness above this pins a front. The excess over 1 allows for cell shapes.
+_HOLDS_BACK = 1.25
+_LOOK_EVERY = 8  # A mesh is reviewed after this many steps, which is about what a new one costs.
+_BRIEF = 1e-4  # A step below this share of the run cannot smooth out the noise of a transfer.
+_FULL = 0.8  # Above this share of the cell limit, the remaining cells do not repay another solve.
+_CELL_LIMIT_SHARES = (0.8, 0.4, 0.2, 0.1)  # These are tried in turn, since margins add more cells.
+_MOST_STEPS_IN_VAIN = 10**6  # This caps the steps of a run whose mesh misses the tolerance anyway.
+_FORECAST_FROM = 1000  # On fewer cells, the error need not yet fall at the method's order.
+_OUT_OF_REACH = 1000  # A forecast may be poor, so only this multiple of the cell limit is refused.
 
 
 class Remeshing(Controller):
     """Rejects a step whose error in space is too large, and moves the run to a better mesh.
 
-    It remembers the cells that the free boundary was given, so a resumed run may change its mesh at
-    other steps than one that went on.
+    It remembers the size of the cells at the free boundary, and checkpoints do not. So a resumed
+    run may change its mesh at other steps than an uninterrupted run.
 
     Args:
         settings: The run's settings.
-        move: Moves the run to a mesh, and returns a state of an earlier model as it is there.
+        move: Moves the run to a mesh, and returns an earlier model's state transferred to it.
 
     Attributes:
-        model: That on the present mesh. This controller alone lasts from mesh to mesh.
+        model: The model on the present mesh. Only this controller lasts from mesh to mesh.
         pace: The record of the step sizes, which it keeps for the controllers on each mesh.
     """
 
@@ -76,16 +78,16 @@ class Remeshing(Controller):
         self._settings = settings
         self._move = move
         self.pace = Pace()
-        self._attempts = 0  # meshes in this step
-        self._origin: tuple[State, GradientModel] | None = None  # its start, before any transfer
-        self._has_margins = False  # whether one of them was made anew
-        self._front_size = 0.0  # just after the last that was
+        self._attempts = 0  # the meshes tried in this step
+        self._origin: tuple[State, GradientModel] | None = None  # the step's untransferred start
+        self._has_margins = False  # whether a mesh was rebuilt in this step
+        self._front_size = 0.0  # the cell size at the free boundary after the last rebuild
         self._in_stages = False
         self._overspent = False  # whether any step has exceeded its share of the tolerance
         self._warned = False
 
     def begin(self, state: State) -> State:
-        """No bound holds across a change of mesh, so the run takes the cheaper indicator."""
+        """Switch to the cheaper indicator, since no bound holds across a change of mesh."""
         assert state.estimate is not None
         if self._settings.end is None or state.estimate.reason:
             return state
@@ -162,7 +164,7 @@ class Remeshing(Controller):
             )
 
     def _for_initial(self, attempt: Attempt) -> Mesh | None:
-        """A finer mesh, if this is the first step and the initial value needs one."""
+        """Return a finer mesh if this is the first step and the initial value needs one."""
         mesh, tolerance = self.model.D.mesh, self._settings.adapt or 0.0
         if self._settings.end is None or attempt.plan.start.t > 0 or self._is_full:
             return None
@@ -175,7 +177,7 @@ class Remeshing(Controller):
         )
 
     def _better_mesh(self, attempt: Attempt) -> Mesh | None:
-        """None if the present one will do, or has to."""
+        """Return a new mesh, or None if this one meets the tolerance or is at the cell limit."""
         assert attempt.estimate is not None
         goal = self._goal(attempt)
         in_time = self._settings.end is not None
@@ -198,8 +200,10 @@ class Remeshing(Controller):
         return mesh
 
     def _refreshed(self, attempt: Attempt, goal: float) -> Mesh | None:
-        """In place of a mesh that meets the tolerance: one that lets a front move, one that keeps
-        ahead of the free boundary, or one with far fewer cells."""
+        """Return a replacement for a mesh that meets the tolerance, or None to keep it.
+
+        A mesh is replaced if it pins a front, lags behind the free boundary, or is far too fine.
+        """
         assert attempt.estimate is not None
         mesh = self.model.D.mesh
         if largest(mesh.comm, np.asarray(attempt.estimate.coarseness)) > _HOLDS_BACK:
@@ -214,7 +218,7 @@ class Remeshing(Controller):
         return None
 
     def _size_at_front(self, attempt: Attempt) -> float:
-        """The geometric mean of the sizes of the cells at the free boundary; 0 if there is none."""
+        """Return the geometric mean size of the cells at the free boundary, or 0 if it has none."""
         mesh = self.model.D.mesh
         measures = mesh.polytopes.measures[
             at_front(self.model.D, attempt.state, self.model.constraints.is_fixed)
@@ -223,7 +227,7 @@ class Remeshing(Controller):
         return math.exp(logarithms / count / mesh.dim) if count else 0.0
 
     def _refined(self, indicators: Array, goal: float) -> Mesh | None:
-        """Dörfler's marking, for a goal that is a share of the present squared error."""
+        """Refine by Dörfler's marking, for a goal given as a share of the present squared error."""
         mesh = RefinedMesh.of(self.model.D.mesh)
         gain = 1 - 4.0 ** -order_of(self.model.D)  # of its squared indicator, if a cell is cut
         share = min(max((1 - goal) / gain, _SHARES[0]), _SHARES[1])
@@ -240,7 +244,7 @@ class Remeshing(Controller):
         limit: float,
         cell_shares: Sequence[float] = _CELL_LIMIT_SHARES[:1],
     ) -> Mesh | None:
-        """A mesh made anew for such a goal, or as near to it as fits, of at most `limit` cells."""
+        """Return a rebuilt mesh of at most `limit` cells that is nearest to the goal, or None."""
         assert attempt.estimate is not None
         model, mesh = self.model, RefinedMesh.of(self.model.D.mesh)
         indicators = attempt.estimate.cells + attempt.estimate.contact

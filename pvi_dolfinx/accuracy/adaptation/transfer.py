@@ -1,4 +1,4 @@
-"""A state carried to another mesh: within the bounds there, and with its mass. Collective."""
+"""The transfer of a state to another mesh, which keeps its bounds and its mass. Collective."""
 
 from __future__ import annotations
 
@@ -20,15 +20,16 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce
 
-_ALL = 1e-6  # by which a mean of sides that are all alike may differ from them
+_ALL = 1e-6  # A mean of contact sides within this distance of ±1 counts as full contact.
 
 
 def transferred(state: State, old: GradientModel, new: GradientModel) -> State:
-    """The state of one model as one of another, whose mesh is refined from the same base.
+    """Return a state of the old model on the new model, whose mesh has the same base mesh.
 
-    Each level is J_D of its old reconstruction. What is in contact stays so, on the new bounds.
-    In time, each patch of cells first gets its old mass ∫ Π_D u back. The mass that the bounds
-    then add or take is made up for away from them, unless they leave no room for it.
+    Each time level is J_D of its old reconstruction, and what was in contact stays in contact. In a
+    time-dependent run each patch of cells first gets its old mass ∫ Π_D u back. If clipping to the
+    bounds then changes the mass, the difference is spread over the unknowns that are not in
+    contact, as far as the bounds leave room.
     """
     D, constraints = new.D, new.constraints
     carry = _Interpolator(old.D, D)
@@ -56,7 +57,7 @@ def transferred(state: State, old: GradientModel, new: GradientModel) -> State:
 
 
 def _with_mass(u: Array, mass: float, model: GradientModel, t: float) -> Array:
-    """u moved within its bounds until ∫ c Π_D u = mass: if that is enough, only away from them."""
+    """Move u within its bounds until ∫ c Π_D u = mass, keeping the contact set if possible."""
     layout, capacities = model.D.layout, model.capacities(t)
     lower, upper, *_ = model.convex_set.bounds(t)
     # Unknowns with neither mass nor bounds, such as those of faces, would move with no measure.
@@ -87,7 +88,7 @@ class _Reconstruction(datum.Datum):
 
 
 class _Interpolator:
-    """J_D of one method, for the reconstructions of another. It finds its points only once."""
+    """Applies J_D of one method to the reconstructions of another, locating its points once."""
 
     def __init__(self, old: GradientDiscretisation, new: GradientDiscretisation) -> None:
         self._old = old
@@ -104,7 +105,7 @@ class _Interpolator:
 
 
 class _Patches:
-    """The least regions that are made of whole cells of both meshes."""
+    """The smallest regions that are made of whole cells of both meshes."""
 
     def __init__(self, old: GradientDiscretisation, new: GradientDiscretisation) -> None:
         before, after, count = RefinedMesh.of(old.mesh).patches(RefinedMesh.of(new.mesh))
@@ -114,7 +115,7 @@ class _Patches:
         self._measures = reduce(new.mesh.comm, self._new @ new.constant_function())
 
     def __call__(self, old: Array, new: Array) -> Array:
-        """What to add to `new`: the mass that each patch lacks, spread evenly over it."""
+        """Return the correction to `new`: the mass that each patch lacks, spread evenly over it."""
         D = self._D
         lacks = reduce(D.mesh.comm, self._old @ old - self._new @ new)
         added = D.layout.combine(self._new.T @ (lacks / self._measures))
@@ -122,7 +123,7 @@ class _Patches:
 
 
 def _integrals(D: GradientDiscretisation, patches: Array, count: int) -> sp.csr_array:
-    """∫ Π_D e_i over this rank's share of each patch."""
+    """Return ∫ Π_D e_i over this rank's share of each patch."""
     result = sp.csr_array((count, D.layout.size))
     for points, w in D.body_quadrature(D.degree + D.gradient_degree, gradient=False):
         result += rows(patches[points.cells, None], w, count).T @ D.function(points)

@@ -1,4 +1,4 @@
-"""The scheme's own equations, cell by cell. All is collective."""
+"""The scheme's own equations, cell by cell. All calls are collective."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from pvi_dolfinx.support.arrays import Array
 
 
 class _PointBlock(NamedTuple):
-    """A reconstruction at some points, with columns for unknowns and again for pairs.
+    """A reconstruction at a block of points, with columns for unknowns and for their pairs.
 
-    It has their weights, or the run of simplices whose centres they are.
+    `weights` holds the quadrature weights, or the slice of simplices whose centres the points are.
     """
 
     points: Points
@@ -34,9 +34,9 @@ class Balances:
     """The share of each cell K in the equation of each of its unknowns i.
 
     Attributes:
-        pairs: All such pairs.
-        cells: K for each.
-        unknowns: i for each.
+        pairs: The pairs (K, i).
+        cells: The cell K of each pair.
+        unknowns: The unknown i of each pair.
     """
 
     def __init__(self, model: GradientModel, samples: Samples) -> None:
@@ -49,12 +49,12 @@ class Balances:
         self._kept = (list(self._values()), list(self._gradients())) if is_in_time(model) else None
 
     def in_all(self, marks: Array) -> Array:
-        """The cells all of whose unknowns bear a mark."""
+        """Return which cells have only marked unknowns."""
         count = len(self._D.mesh.polytopes.cells)
         return np.bincount(self.cells[~marks[self.unknowns]], minlength=count) == 0
 
     def __call__(self, u: Array, stencil: Stencil) -> tuple[Array, Array]:
-        """∫_K (f − δu) Π_D e_i − Λ∇_D u·∇_D e_i for each pair, and ∫_K f for each cell.
+        """Return ∫_K (f − δu) Π_D e_i − Λ∇_D u·∇_D e_i for each pair, and ∫_K f for each cell.
 
         They are integrated as the scheme does, so their sum over K is minus the force on i.
         """
@@ -80,7 +80,7 @@ class Balances:
             yield self._block(points, w.ravel(), self._D.function(points))
 
     def _gradients(self) -> Iterator[_PointBlock]:
-        """Where ∇_D u is constant on each simplex, the scheme's rule is that of the simplices."""
+        """Yield ∇_D in blocks, at the simplices' centres if it is constant on each simplex."""
         D, done = self._D, 0
         if D.gradient_degree:
             degree = 2 * D.gradient_degree + data_degree(self._equation.diffusion)

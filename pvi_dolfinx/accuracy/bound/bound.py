@@ -1,4 +1,4 @@
-"""The guaranteed bound, for diffusion above an obstacle. All is collective.
+"""The guaranteed bound, for diffusion above an obstacle. All calls are collective.
 
 Take s ≥ ψ in H¹ with the Dirichlet values, σ in H(div) and μ ≥ 0, and let e = u − s and
 ρ = f + μ − ∂ₜs − div σ. The variational inequality, tested with s, gives
@@ -41,11 +41,11 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce, total
 from pvi_dolfinx.support.memo import Memo
 
-_TIME_POINTS = 3  # of Gauss's rule, which then integrates the squares of quadratics
+_TIME_POINTS = 3  # Gauss's rule with this many points integrates the squares of quadratics.
 
 
 class LevelFields(NamedTuple):
-    """A discrete solution: ∇_D u, its potential, and the cells whose unknowns all touch."""
+    """The solution at one time level: u, ∇_D u, its potential, and the cells in full contact."""
 
     u: Array
     gradient: Array
@@ -81,7 +81,7 @@ class Bound:
         self._last: tuple[Hashable, LevelFields] | None = None
 
     def __call__(self, start: State, end: State, stencil: Stencil, cuts: Array) -> StepEstimate:
-        """The estimate for a step, in which loads jump at the `cuts`."""
+        """Return the estimate for a step, in which loads jump at the `cuts`."""
         simplices, tensors = self._samples.simplices, self._samples.diffusion(stencil.t)
         first = self._level(start, start.t).potential if stencil.dt else None
         level = self._level(end, stencil.t)
@@ -121,7 +121,7 @@ class Bound:
         )
 
     def initial_error(self, start: State) -> float:
-        """‖u(0) − s(0)‖². As in the scheme, u(0) is moved onto the obstacle if it is below."""
+        """Return ‖u(0) − s(0)‖². As in the scheme, u(0) is first raised to the obstacle."""
         simplices = self._samples.simplices
         s, floor = self._level(start, start.t).potential
         initial = self._model.problem.fields.get("initial")
@@ -131,7 +131,7 @@ class Bound:
         return total(simplices.mesh.comm, simplices.integrals((exact - s.values) ** 2).sum())
 
     def _reason(self, start: State, end: State, stencil: Stencil) -> str:
-        """Why the data, as they were sampled, may not be the true ones."""
+        """Return why the sampled data may differ from the true data, or "" if they do not."""
         field, t = self._equation.diffusion, stencil.t
         tensors = self._samples.diffusion(t)
         if self._rough.get(field.stamp(t), lambda: jumps_within_cells(field, tensors, t)):
@@ -142,10 +142,10 @@ class Bound:
         return ""
 
     def _routed(self, rates: Array, level: LevelFields, tensors: Tensors) -> Array:
-        """The part of ∂ₜs, by simplex, that σ is to carry.
+        """Return the part of ∂ₜs in each simplex that σ must carry.
 
-        If s changes at once within a very short step, its differences within a cell would call for
-        a flux far greater than Λ∇u. Most of them are then left in the residual.
+        If s jumps within a very short step, its variation within a cell would call for a flux far
+        greater than Λ∇u. Most of that variation is then left in the residual.
         """
         simplices = self._samples.simplices
         means = rates @ simplices.rule_weights
@@ -156,7 +156,7 @@ class Bound:
         return means - uneven * (1 - math.sqrt(norm / needed) if needed > norm else 0.0)
 
     def _level(self, state: State, t: float) -> LevelFields:
-        """It depends on the state alone, so that s is continuous in time across a checkpoint."""
+        """Return a time level's fields from the state alone, so a resumed run has the same s."""
         u, key = state.values[0], stamp(self._shaping_s, t)
         if self._last is None or self._last[0] != key or self._last[1].u is not u:
             on_obstacle = u <= self._model.convex_set.bounds(t).lower + state.slack
@@ -167,10 +167,10 @@ class Bound:
         return self._last[1]
 
     def _source(self, stencil: Stencil, loads: Array) -> tuple[Array, Array]:
-        """The mean of f over the step, and the constant in each cell by which it was shifted.
+        """Return the mean of f over the step, and the constant by which each cell's was shifted.
 
-        The integral of f over a cell is taken to be the scheme's own, its `loads`, unless f is
-        rough there.
+        The shift gives f the scheme's own integral over each cell, `loads`, unless f is rough
+        there.
         """
         simplices, field = self._samples.simplices, self._equation.source
         source = simplices.by_simplex(field.mean(simplices.points, stencil.times, stencil.weights))
@@ -183,12 +183,12 @@ class Bound:
     def _instants(
         self, first: Potential, last: Potential, start: float, rule: Stencil, shift: Array
     ) -> Iterator[Instant]:
-        """Those of the rule in time, along the curve of s from `first` to `last`."""
+        """Yield the fields at each time of the rule, as s moves from `first` to `last`."""
         source, dt = self._equation.source, rule.dt
         shares = (rule.times - start) / dt
         sources = [self._samples.read(source, t) + shift for t in rule.times.tolist()]
         change = None
-        if source.datum.timed:  # that of the nearest line: 1/12 is the mean of (τ − ½)²
+        if source.datum.timed:  # Fit a line to f in time; 1/12 is the mean of (τ − ½)²
             change = weighted_sum(12 * rule.weights * (shares - 0.5), sources).mean(axis=1)
         middle = self._potentials.between(first, last, (start, start + dt / 2, rule.t), change)
 
@@ -212,7 +212,7 @@ class Bound:
         instants: Iterable[Instant],
         at_end: ErrorSums,
     ) -> tuple[ErrorSums, float]:
-        """The means of the sums over the step, and the part of them that falls like dt²."""
+        """Return the means of the error sums over the step, and their part that falls like dt²."""
         rates, lag = ErrorSums(), 0.0
         for weight, instant in zip(weights, instants, strict=True):
             rates = rates.plus(self._integrals(level, flux, instant)[0], weight)
@@ -226,7 +226,7 @@ class Bound:
     def _integrals(
         self, level: LevelFields, flux: Flux, instant: Instant
     ) -> tuple[ErrorSums, Array]:
-        """The sums at one time, and each simplex's share of the square of their bound."""
+        """Return the error sums at one time, and each simplex's share of the squared bound."""
         simplices, gradient = self._samples.simplices, level.gradient
         tensors = self._samples.diffusion(instant.t)
         centre = tensors.inverse(flux.values)
@@ -266,7 +266,7 @@ class Bound:
 
 
 class Residual(NamedTuple):
-    """R, A, and about each simplex's share of R²."""
+    """R and A in (ρ, e) ≤ R |||∇e||| + A ‖e‖, and roughly each simplex's share of R²."""
 
     dual: float
     drift: float
@@ -274,15 +274,15 @@ class Residual(NamedTuple):
 
 
 def residual_of(rho: Array, tensors: Tensors, radius: float, t: float) -> Residual:
-    """The bound for ρ at the points. Collective.
+    """Bound (ρ, e) for any e that vanishes on the boundary, given ρ at the points.
 
-    Poincaré's inequality takes ρ less its mean on each simplex, and Friedrichs' takes those means.
-    Sobolev's does better if they lie along a line, where the source jumps.
+    Poincaré's inequality bounds ρ less its mean on each simplex, and Friedrichs' inequality bounds
+    the means. Sobolev's does better if they are concentrated along a line where the source jumps.
 
     Args:
         rho: ρ.
         tensors: Λ.
-        radius: That of the hypercircle, which shows how large the bound is anyway.
+        radius: The radius of the hypercircle, which shows how large the bound is anyway.
         t: The time, or 0 for a steady problem, where A = 0.
     """
     simplices = tensors.simplices
@@ -298,9 +298,9 @@ def residual_of(rho: Array, tensors: Tensors, radius: float, t: float) -> Residu
     worth = math.sqrt(t / 2)  # of a unit of A, in units of R, in a run of this length
 
     def split(dual: float, norm: float) -> tuple[float, float]:
-        """Above some level, a part of ρ with this R and this L² norm costs less in A.
+        """Share a part of ρ, with this R and this L² norm, between R and A.
 
-        That is so where s changes at once by a little, within a very short step.
+        A is the cheaper where s changes suddenly by a little, within a very short step.
         """
         kept = min(1.0, radius * worth * norm / dual**2) if t and dual**2 else 1.0
         return kept * dual, (1 - kept) * norm

@@ -1,10 +1,10 @@
-"""An equilibrated flux σ ≈ −Λ∇u, with continuous normal components. All is collective.
+"""An equilibrated flux σ ≈ −Λ∇u, with continuous normal components. All calls are collective.
 
-It starts from the mean of the two discrete fluxes through each facet. The scheme's equations say
-that the defects of those sum to the obstacle's force round each unknown, so flows within each
-unknown's cells mend them; then flows within each cell do the same for its simplices. Last, fields
-with no divergence bring σ near −Λ∇_D u. They make it affine on each simplex, as in the element of
-Brezzi, Douglas and Marini. Raviart and Thomas's would lose the root of the anisotropy of Λ.
+σ starts as the mean of the two discrete fluxes through each facet. By the scheme's equations, the
+residuals of these fluxes sum to the obstacle's force round each unknown, so flows between that
+unknown's cells can cancel them. Flows within each cell then balance its simplices. Last,
+divergence-free fields bring σ near −Λ∇_D u. They make σ affine on each simplex, as in the element
+of Brezzi, Douglas and Marini. Raviart and Thomas's would lose the root of the anisotropy of Λ.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array, dot
 from pvi_dolfinx.support.layout import Layout, number
 
-_ON_FACET = 1e-2  # a smaller trace at a facet's centre is round-off, or comes of a warped face
+_ON_FACET = 1e-2  # A smaller trace at a facet's centre is round-off, or comes from a warped face.
 
 
 class Flux(NamedTuple):
@@ -65,15 +65,15 @@ class Equilibration:
         pushed_unknowns: Array,
         touching_cells: Array,
     ) -> Flux:
-        """σ, with ∫_T div σ as near to the load plus a force μ ≥ 0 as the cell's balance allows.
+        """Return σ, with ∫_T div σ as near to the load plus a force μ ≥ 0 as the cell allows.
 
         Args:
             tensors: Λ.
             gradient: ∇_D u.
-            residuals: The scheme's, from `Balances`.
+            residuals: The scheme's residuals, from `Balances`.
             loads: ∫_T (f − ∂ₜs) for each simplex.
-            pushed_unknowns: Those on the obstacle.
-            touching_cells: Those whose unknowns all lie on it.
+            pushed_unknowns: The unknowns on the obstacle.
+            touching_cells: The cells whose unknowns all lie on the obstacle.
         """
         simplices = self._simplices
         target = -tensors(gradient)
@@ -83,10 +83,10 @@ class Equilibration:
         pushed = (touching_cells | pushed_cells)[simplices.cells]
         if self._within_cells:
             networks = self._within_cells
-            defects = loads - self._outflows(fluxes).sum(axis=1)
-            sinks = np.maximum(-defects, 0.0)
-            defects += pushed * absorbed(sinks, networks.sums(sinks), networks.sums(defects))
-            fluxes += networks.flows(defects, simplices.measures)
+            imbalances = loads - self._outflows(fluxes).sum(axis=1)
+            sinks = np.maximum(-imbalances, 0.0)
+            imbalances += pushed * absorbed(sinks, networks.sums(sinks), networks.sums(imbalances))
+            fluxes += networks.flows(imbalances, simplices.measures)
 
         outflows = self._outflows(fluxes) / simplices.measures[:, None]
         values = self._raviart_thomas(outflows)
@@ -98,20 +98,20 @@ class Equilibration:
     def _balance_unknowns(
         self, fluxes: Array, residuals: Array, pushed_unknowns: Array, touching_cells: Array
     ) -> Array:
-        """Add the flows round each unknown to the fluxes. Returns the cells that bear a force."""
+        """Add the flows round each unknown to the fluxes, and return the cells with a force."""
         networks, balances = self._round_unknowns, self._balances
-        defects = residuals - networks.outflows(self._link_shares * fluxes[self._link_facets])
-        sinks = np.maximum(-defects, 0.0)
-        forces = absorbed(sinks, networks.sums(sinks), networks.sums(defects))
+        imbalances = residuals - networks.outflows(self._link_shares * fluxes[self._link_facets])
+        sinks = np.maximum(-imbalances, 0.0)
+        forces = absorbed(sinks, networks.sums(sinks), networks.sums(imbalances))
         forces *= pushed_unknowns[balances.unknowns]
         # The force on a Dirichlet unknown is the boundary's, unless the whole cell touches.
         forces = np.where(networks.is_open, sinks * touching_cells[balances.cells], forces)
-        flows = networks.flows(defects + forces, np.ones(len(defects)))
+        flows = networks.flows(imbalances + forces, np.ones(len(imbalances)))
         fluxes += sums_by(self._link_facets, flows, len(fluxes))
         return np.bincount(balances.cells, forces, len(touching_cells)) > 0
 
     def _averaged(self, tensors: Tensors, target: Array) -> Array:
-        """The mean flux through each facet, which trusts the side with the lesser Λ more."""
+        """Return the mean flux through each facet, weighted towards the side with the smaller Λ."""
         simplices, d = self._simplices, self._simplices.dim
         # The outward normal of the facet opposite corner j, times its measure, is −d |T| ∇λ_j.
         rises = dot(simplices.inverses, target.mean(axis=1)[:, None]) @ (
@@ -130,7 +130,7 @@ class Equilibration:
         return fluxes[self._table] * self._signs
 
     def _raviart_thomas(self, outflows: Array) -> Array:
-        """Σ_j outflow_j (x − x_j)/d at the points, for outflows per unit volume."""
+        """Return Σ_j outflow_j (x − x_j)/d at the points, for outflows per unit volume."""
         simplices, shares = self._simplices, np.ascontiguousarray(self._simplices.shares)
         shape = simplices.weights.shape
         values = np.empty((*shape, simplices.dim))
@@ -140,10 +140,10 @@ class Equilibration:
     def _networks_round_unknowns(
         self, D: GradientDiscretisation, chosen: Array, opposite: Array, cones: Array
     ) -> tuple[Networks, Array, Array]:
-        """Cells are linked through each facet on which the unknown has a trace.
+        """Link the cells round each unknown, through the facets on which it has a trace.
 
         Returns:
-            The networks; and for each link its facet, and its share of the flux through that.
+            The networks; and for each link its facet, and its share of that facet's flux.
         """
         simplices, facets = self._simplices, self._facets
         trace = D.trace(simplices.facet_centres(chosen, opposite, cones))
@@ -171,7 +171,7 @@ class Equilibration:
         return networks, link_facets, shares
 
     def _networks_within_cells(self, chosen: Array, opposite: Array) -> Networks:
-        """Simplices are linked through all facets but those on the faces of cells."""
+        """Link the simplices of each cell, through the facets inside the cell."""
         simplices, comm = self._simplices, self._simplices.mesh.comm
         inner = np.ones(self._table.shape, dtype=bool)
         inner[chosen, opposite] = False
@@ -185,7 +185,7 @@ class Equilibration:
 
 
 def solenoidal_space(simplices: Simplices) -> FieldSpace:
-    """The piecewise affine fields in H(div) with no divergence, in 2D or 3D.
+    """Return the piecewise affine fields in H(div) with no divergence, in 2D or 3D.
 
     For barycentric coordinates λ they are, in 3D, ∇λ_a × ∇λ_b for each edge and ∇(λ_a λ_b) × ∇λ_c
     for each edge of each face. In 2D they are ∇λ_a and ∇(λ_a λ_b), turned by a right angle.

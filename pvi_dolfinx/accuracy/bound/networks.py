@@ -1,4 +1,4 @@
-"""Small networks, in each of which flows make up for the defects of its nodes."""
+"""Small networks, in each of which flows along links cancel the imbalances of the nodes."""
 
 from __future__ import annotations
 
@@ -9,22 +9,22 @@ from pvi_dolfinx.accuracy.spaces.simplices import Simplices, sums_by
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.layout import Layout
 
-# What the flows leave enters the bound through Friedrichs' inequality, with no factor h. So they
-# may be wrong by this share of h, which is about the number of nodes to the power −1/d.
+# The imbalance that the flows leave enters the bound by Friedrichs' inequality, with no factor h.
+# So they may be wrong by this share of h, which is about the number of nodes to the power −1/d.
 _TOLERANCE = 0.2
-_LEAK = 1e-8  # from each node: it keeps the iteration finite on a network that falls apart
+_LEAK = 1e-8  # This leak from each node keeps the iteration finite on a disconnected network.
 _MOST_ITERATIONS = 200  # A polyhedron of a hundred simplices takes about 50.
 
 
 class Networks:
-    """Nodes belong to one rank each, while links and networks may span ranks. All is collective.
+    """Many networks at once. A node has one rank, but links and networks may span ranks.
 
     Args:
         simplices: The simplices.
         labels: The network of each node.
         networks: The layout of the networks.
         ends: For each link, the node that a positive flow leaves and the one that it enters. It is
-            −1 if that is another rank's, or if the link leads out of the domain.
+            −1 if another rank has that node, or if the link leads out of the domain.
         links: The layout of the links.
     """
 
@@ -45,27 +45,27 @@ class Networks:
         self.is_open = self.sums(at_exits) > 0
 
     def sums(self, values: Array) -> Array:
-        """For each node, the sum over its network."""
+        """Return, for each node, the sum over its network."""
         sums = sums_by(self.labels, values, self._networks.size)
         return self._networks.combine(sums)[self.labels]
 
     def outflows(self, flows: Array) -> Array:
-        """What leaves each node."""
+        """Return the net flow out of each node."""
         result = np.zeros(len(self.labels))
         self._loops.outflows(len(flows), self._ends, flows, result)
         return result
 
-    def flows(self, defects: Array, shares: Array) -> Array:
-        """The least flows whose `outflows` are the defects.
+    def flows(self, imbalances: Array, shares: Array) -> Array:
+        """Return the smallest flows whose `outflows` equal the imbalances.
 
-        What those of a closed network sum to is left in its nodes, in proportion to `shares`.
+        The total imbalance of a closed network stays in its nodes, in proportion to `shares`.
         """
-        defects = defects - ~self.is_open * self.sums(defects) * shares / self.sums(shares)
+        imbalances = imbalances - ~self.is_open * self.sums(imbalances) * shares / self.sums(shares)
         potentials = conjugate_gradients(
             self._loops,
             self._laplacian,
             self._scales,
-            defects,
+            imbalances,
             self._nodes,
             enough=lambda ahead, gained: ahead <= self._share * gained,
             most=_MOST_ITERATIONS,
@@ -84,21 +84,21 @@ class Networks:
 
 
 def link_ends(count: int, links: Array, nodes: Array, signs: Array) -> Array:
-    """The `ends` of so many links. Each node lies on its link, and a positive sign is a tail's."""
+    """Return the `ends` of `count` links. A node with a positive sign is its link's tail."""
     ends = np.full(2 * count, -1, dtype=np.int32)
     ends[2 * links + (signs < 0)] = nodes
     return ends.reshape(count, 2)
 
 
 def absorbed(sinks: Array, all_sinks: Array, balance: Array) -> Array:
-    """The force μ ≥ 0 that brings a negative balance to 0, in proportion to the sinks.
+    """Return the force μ ≥ 0 that brings a negative balance to 0, in proportion to the sinks.
 
     Where there are only sinks it cancels each of them, and so nothing has to flow.
 
     Args:
-        sinks: The negative parts of some defects, as positive numbers.
+        sinks: The negative parts of some imbalances, as positive numbers.
         all_sinks: Their sum.
-        balance: The sum of the defects.
+        balance: The sum of the imbalances.
     """
     lacking = np.maximum(-balance, 0.0)
     return sinks * np.divide(lacking, all_sinks, out=np.zeros(lacking.shape), where=all_sinks > 0)

@@ -1,4 +1,4 @@
-"""A potential s in H¹ near the discrete solution, above the obstacle. All is collective."""
+"""A potential s in H¹ near the discrete solution, above the obstacle. All calls are collective."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from pvi_dolfinx.models.gradient.model import GradientModel
 from pvi_dolfinx.support.arrays import Array, length
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_STEEPER = 3  # than its greatest slope at the points: an obstacle that rises so has a jump
-_ROUND_OFF = 1e-13  # of the obstacle's size
-_ITERATIONS = 2  # for each unit of the simplices' elongation; a third gains about 1% of the bound
+_STEEPER = 3  # An obstacle that rises this many times faster than its greatest slope has a jump.
+_ROUND_OFF = 1e-13  # This is relative to the size of the obstacle.
+_ITERATIONS = 2  # These are for each unit of elongation. A third would gain about 1% of the bound.
 _MOST_ITERATIONS = 300
-_TIE = 1e-11  # of the size of s: a symmetric mesh has exact ties, which round-off must not decide
+_TIE = 1e-11  # Relative differences below this are ties, which round-off must not decide.
 _TO_BEZIER = -0.5, 2.0, -0.5  # a parabola's middle control point, from its values at 0, ½ and 1
 
 
 class Surface(NamedTuple):
-    """A function at the nodes, and it and its gradient at the points."""
+    """A function's values at the nodes, and its values and gradient at the quadrature points."""
 
     nodal: Array
     values: Array
@@ -36,7 +36,7 @@ class Potential(NamedTuple):
 
     @property
     def gap(self) -> Array:
-        """s − ψ at the points; 0 with no obstacle, where there is no force for it to meet."""
+        """s − ψ at the points. It is 0 without an obstacle, since no force then acts."""
         return self.s.values - self.floor.values if self.floor else np.zeros(1)
 
     @property
@@ -56,15 +56,15 @@ class Potentials:
             self._slope = self._obstacle.gradient(model.D.mesh.dim).datum
 
     def floor(self, t: float) -> Surface | None:
-        """ψ, if there is an obstacle."""
+        """Return ψ, if there is an obstacle."""
         return self._read(t)[0] if self._obstacle else None
 
     def is_continuous(self, t: float) -> bool:
-        """Whether the obstacle is finite, and its slopes explain how it varies in each simplex."""
+        """Return whether the obstacle is finite, and its slopes explain its rise in a simplex."""
         return self._obstacle is None or self._read(t)[1]
 
     def at_level(self, u: Array, t: float, gradient: Array, touching_cells: Array) -> Potential:
-        """s for the unknowns u. It is ψ inside the contact set, and elsewhere ∇s is near ∇_D u."""
+        """Return s for u. It is ψ in the contact set, and elsewhere ∇s is near ∇_D u."""
         samples, space = self._samples, self._samples.space
         free = space.marked(space.unknowns[~touching_cells[samples.simplices.cells]])
         nodal = samples.conforming(u, t)
@@ -81,10 +81,10 @@ class Potentials:
     def between(
         self, first: Potential, last: Potential, times: Sequence[float], change: Array | None
     ) -> Potential:
-        """The middle control point of s, as a Bézier curve of degree 2 in time.
+        """Return the middle control point of s, as a Bézier curve of degree 2 in time.
 
         The curve meets the Dirichlet data halfway too. It stays above the parabola through the
-        obstacle's three values, because each control point lies above that of the parabola.
+        obstacle's three values, because each control point lies above the parabola's.
 
         Args:
             first: s at the start of the step.
@@ -106,9 +106,9 @@ class Potentials:
         return self._above(nodal, floor)
 
     def _bend(self, change: Array, free: Array, dt: float, t: float) -> Array:
-        """dt ∂ₜ²s, as the share of dt ∂ₜf that makes the bound least.
+        """Return dt ∂ₜ²s, as the share of dt ∂ₜf that minimises the bound.
 
-        All of it would take the change of f within the step out of the residual, but in a long
+        The whole would take the change of f within the step out of the residual, but in a long
         step the gradient that it adds costs more. The means over (0, 1) of (τ − ½)² and of
         (τ (1 − τ)/2)² are 1/12 and 1/120.
         """
@@ -121,7 +121,7 @@ class Potentials:
         return nodal * (gain / (gain + loss) if gain else 0.0)
 
     def _above(self, nodal: Array, floor: Surface | None) -> Potential:
-        """The greater of the floor and of the function with these nodal values, raised to it."""
+        """Return the potential max(s₂, ψ), after raising the nodal values of s₂ to the floor ψ."""
         space = self._samples.space
         if floor is None:
             return Potential(Surface(nodal, space.values(nodal), space.field(nodal)), None)
@@ -134,7 +134,7 @@ class Potentials:
         return Potential(Surface(nodal, np.maximum(values, floor.values), gradient), floor)
 
     def _read(self, t: float) -> tuple[Surface, bool]:
-        """ψ, and whether it is continuous. Those of a step's three times are kept."""
+        """Return ψ and whether it is continuous. The last three results are cached."""
         assert self._obstacle is not None
         samples, key = self._samples, self._obstacle.stamp(t)
         if key not in self._floors:

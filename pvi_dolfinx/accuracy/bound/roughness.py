@@ -1,7 +1,7 @@
-"""What quadrature and interpolation miss of the data, and of ∇_D u. All is collective.
+"""What quadrature and interpolation miss of the data, and of ∇_D u. All calls are collective.
 
-For smooth data on a mesh that resolves them, that is of higher order than the error. It is not
-where a datum jumps inside a cell, or on a coarse mesh.
+For smooth data on a mesh that resolves them, these terms are of higher order than the error. They
+matter where a datum jumps inside a cell, and on a coarse mesh.
 """
 
 from __future__ import annotations
@@ -23,18 +23,18 @@ from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array, dot
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_INSIDE = 1e-3  # of the way from a corner to the centre: a jump along a face is not seen there
-_ROUGH_SOURCE = 0.05  # of its greatest value
-_ROUGH_DIFFUSION = 0.25  # of the range of its logarithm; a jump gives a third or more
+_INSIDE = 1e-3  # Data are read this far from a corner to the centre, clear of jumps along faces.
+_ROUGH_SOURCE = 0.05  # A source is rough if it is this share of its maximum away from affine.
+_ROUGH_DIFFUSION = 0.25  # This is a share of the range of log Λ. A jump gives a third or more.
 _ROUND_OFF = 1e-9
 _FINE_DEGREES = {1: 31, 2: 8, 3: 2}  # by dimension, on each piece: 32, 96 and 96 points in all
-_ROUGH_IN_TIME = 0.3  # of a datum's change over a step; a jump gives 0.375 or more
-_NEGLIGIBLE = 1e-3  # of the size of u
+_ROUGH_IN_TIME = 0.3  # This is a share of a datum's change in a step. A jump gives 0.375 or more.
+_NEGLIGIBLE = 1e-3  # A jump in time below this share of the size of u is ignored.
 _LIFTING_DEGREE = 4
 
 
 def rough_cells(simplices: Simplices, field: Field, stencil: Stencil, values: Array) -> Array:
-    """Those in which the mean of a source over the step is far from affine, given at the points."""
+    """Return the cells where a source's mean over the step, `values`, is far from affine."""
     if field.datum.constant:
         return np.zeros(len(simplices.mesh.polytopes.cells), dtype=bool)
     shares, bends = _near_corners(simplices), np.empty(len(simplices))
@@ -45,7 +45,7 @@ def rough_cells(simplices: Simplices, field: Field, stencil: Stencil, values: Ar
 
 
 def fine_integrals(simplices: Simplices, field: Field, stencil: Stencil, cells: Array) -> Array:
-    """Its integrals over the chosen cells by a rule with many points, and 0 for the others."""
+    """Return a source's integrals over the chosen cells by a fine rule, and 0 elsewhere."""
     shares, weights = _fine_rule(simplices.dim)
     chosen = np.flatnonzero(cells[simplices.cells])
     means = np.zeros(len(simplices))
@@ -57,7 +57,7 @@ def fine_integrals(simplices: Simplices, field: Field, stencil: Stencil, cells: 
 
 
 def jumps_within_cells(field: Field, tensors: Tensors, t: float) -> bool:
-    """Whether Λ, given at the points, is far from smooth in some simplex."""
+    """Return whether Λ, given at the points, is far from smooth in some simplex."""
     simplices, comm = tensors.simplices, tensors.simplices.mesh.comm
     if field.datum.constant:
         return False
@@ -73,7 +73,7 @@ def jumps_within_cells(field: Field, tensors: Tensors, t: float) -> bool:
 
 
 def jumps_within_step(sampler: DatumSampler, start: float, end: float, u: Array) -> bool:
-    """Whether a datum is far from the parabola through its values at the ends and the middle."""
+    """Return whether a datum is far from the parabola through its start, middle and end."""
     first, early, middle, late, last = map(sampler, np.linspace(start, end, 5).tolist())
     misses = early - (3 * first + 6 * middle - last) / 8, late - (3 * last + 6 * middle - first) / 8
     comm = sampler.points.mesh.comm
@@ -83,7 +83,7 @@ def jumps_within_step(sampler: DatumSampler, start: float, end: float, u: Array)
 
 
 def dirichlet_misses(samples: Samples, t: float) -> Array:
-    """|||∇w|||² on each simplex, for a w that makes up what a quadratic misses of Dirichlet data.
+    """Return |||∇w|||² by simplex, where w lifts the Dirichlet data's error of interpolation.
 
     On a simplex with a facet on the boundary, w has degree 4 and vanishes at the other nodes.
     """
@@ -110,7 +110,7 @@ def dirichlet_misses(samples: Samples, t: float) -> Array:
 
 
 def twist_misses(samples: Samples, u: Array, t: float) -> Array:
-    """At least |||r|||² on each simplex, for the part r of ∇_D u that the points do not see.
+    """Return a bound on |||r|||² by simplex, for the part r of ∇_D u that the points miss.
 
     On a parallelepiped an element may have a term c ξηζ, whose gradient is not affine. Its c is the
     alternating sum of u over the corners.
@@ -127,7 +127,7 @@ def twist_misses(samples: Samples, u: Array, t: float) -> Array:
 
 @cache
 def _twist_constant() -> float:
-    """The greatest mean of |r|² for ξηζ, over the simplices with corners of the unit cube."""
+    """Return the greatest mean of |r|² for ξηζ, over the simplices on the unit cube's corners."""
     corners = np.array(list(combinations(product((0, 1), repeat=3), 4)))
     (seen, _), (shares, weights) = simplex_rule(3, 2), simplex_rule(3, 4)
 
@@ -141,7 +141,7 @@ def _twist_constant() -> float:
 
 @cache
 def _fine_rule(dim: int) -> Rule:
-    """A rule on each piece of the barycentric subdivision, so the order of the corners is moot."""
+    """Return a rule on the barycentric subdivision, which is the same for any order of corners."""
     shares, weights = simplex_rule(dim, _FINE_DEGREES[dim])
     counts = np.arange(1, dim + 2)[:, None]
     pieces = [np.cumsum(order, axis=0) / counts for order in permutations(np.eye(dim + 1))]
@@ -153,7 +153,7 @@ def _near_corners(simplices: Simplices) -> Array:
 
 
 def _bends(simplices: Simplices, inside: Array, near: Array) -> Array:
-    """How far values near the corners are from the affine function through those at the points."""
+    """Return how far the values near the corners are from the affine fit at the points."""
     extrapolated = inside @ np.linalg.pinv(simplices.shares).T @ _near_corners(simplices).T
     with np.errstate(invalid="ignore"):
         misses = abs(near.reshape(extrapolated.shape) - extrapolated)

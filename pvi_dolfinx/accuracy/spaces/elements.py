@@ -1,4 +1,4 @@
-"""Finite element spaces on the simplices, in which energies are lowered without a matrix."""
+"""Matrix-free finite element spaces on the simplices, for minimising energies."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ from pvi_dolfinx.support.layout import Layout
 
 LinearMap = Callable[[Array], Array]
 
-_GAIN = 0.15  # of the squared distance that is left; a quarter of it gains under 2% of the bound
+# Stop at this share of the squared distance left. A quarter of it would gain under 2%.
+_GAIN = 0.15
 _MOST_ITERATIONS = 500  # They grow like the root of the anisotropy of Λ: 10⁴ takes a few hundred.
 _ZERO = 1e-12  # a smaller entry of a table, or share of a sum, is round-off
 
@@ -36,7 +37,7 @@ class FieldSpace:
         maps: The transpose of P_T, of shape (n, d, d).
 
     Attributes:
-        unknowns: Those of each simplex.
+        unknowns: The unknowns of each simplex.
         layout: Their layout.
     """
 
@@ -51,13 +52,13 @@ class FieldSpace:
             self._kernels = _kernels(table, simplices.rule_weights)
 
     def field(self, x: Array) -> Array:
-        """The field at the points."""
+        """Return the field at the points."""
         result = np.empty(self._shape)
         self._kernels.evaluate(*self._loop, x, result)
         return result
 
     def tested(self, field: Array, tensors: Tensors) -> Array:
-        """∫ C field·v for the field v of each unknown. Collective."""
+        """Return ∫ C field·v for the field v of each unknown. Collective."""
         result, weights = np.zeros(self.layout.size), self.simplices.weights
         if tensors.isotropic:
             weights = weights * tensors.values
@@ -67,11 +68,11 @@ class FieldSpace:
         return self.layout.combine(result)
 
     def assembled(self, terms: Array) -> Array:
-        """The sum for each unknown of its terms in all simplices. Collective."""
+        """Return the sum for each unknown of its terms in all simplices. Collective."""
         return self.layout.combine(sums_by(self.unknowns.ravel(), terms.ravel(), self.layout.size))
 
     def stiffness(self, tensors: Tensors) -> tuple[LinearMap, Array]:
-        """The operator of ∫ C v·w, for C's mean on each simplex, and its diagonal. Collective."""
+        """Return the operator of ∫ C v·w, with C's mean on each simplex, and its diagonal."""
         count, _, d = self._shape
         metrics, diagonal = np.empty((count, d, d)), np.zeros(self.layout.size)
         entries = 1 if tensors.isotropic else d * d
@@ -88,7 +89,7 @@ class FieldSpace:
     def nearest(
         self, target: Array, tensors: Tensors, free: Array | bool = True, count: int | None = None
     ) -> Array:
-        """Unknowns whose field is near the target, in the energy of the tensors. Collective.
+        """Return unknowns whose field is near the target in the tensors' energy. Collective.
 
         Args:
             target: A field at the points.
@@ -127,26 +128,26 @@ class Lagrange(FieldSpace):
         super().__init__(simplices, homes, np.stack(slopes, 1), simplices.inverses)
 
     def values(self, x: Array) -> Array:
-        """The function at the points."""
+        """Return the function at the points."""
         return x[self.unknowns] @ self._values.T
 
     def load(self, values: Array) -> Array:
-        """∫ values · v for each basis function v. Collective."""
+        """Return ∫ values · v for each basis function v. Collective."""
         return self.assembled((values * self.simplices.weights) @ self._values)
 
     def positively_tested(self, load: Array) -> Array:
-        """The same load on each node's Bernstein polynomial, which is nowhere negative. Collective.
+        """Return a load tested with the nodes' Bernstein polynomials, which are ≥ 0. Collective.
 
-        So it has the sign of a pressure, which it may lack on a nodal function of integral ≤ 0.
+        The result has the sign of a pressure, unlike a test with a nodal function of integral ≤ 0.
         """
         return self.assembled((load / self._counts)[self.unknowns] @ self._bernstein)
 
     def averaged(self, values: Array) -> Array:
-        """For each node, the mean of its values in the simplices round it. Collective."""
+        """Return, for each node, the mean of its values in the simplices round it. Collective."""
         return self.assembled(values) / self._counts
 
     def points(self) -> Points:
-        """The nodes as each simplex sees them, in the order of `unknowns`."""
+        """Return the nodes as each simplex sees them, in the order of `unknowns`."""
         return self.simplices.at(self.nodes)
 
     @cached_property
@@ -158,7 +159,7 @@ class Lagrange(FieldSpace):
         return self.simplices.in_each(chosen, self.nodes, node)
 
     def on_faces(self, cones: Array) -> tuple[Array, Points]:
-        """The nodes on the faces of the cones, once for each facet, and their places."""
+        """Return the nodes on the faces of the cones, once for each facet, and their places."""
         simplices = self.simplices
         chosen, opposite, cones = simplices.facets_on(cones)
         facet, node = np.nonzero(self.nodes.T[opposite] == 0)
@@ -166,7 +167,7 @@ class Lagrange(FieldSpace):
         return self.unknowns[chosen[facet], node], points
 
     def marked(self, nodes: Array) -> Array:
-        """A mask of the nodes that any rank lists. Collective."""
+        """Return a mask of the nodes that any rank lists. Collective."""
         result = np.zeros(self.layout.size)
         result[nodes] = 1
         return self.layout.combine(result) > 0
@@ -179,7 +180,7 @@ class Lagrange(FieldSpace):
 
 @cache
 def lattice(dim: int, degree: int) -> Array:
-    """The barycentric coordinates of the equally spaced nodes of a simplex."""
+    """Return the barycentric coordinates of the equally spaced nodes of a simplex."""
     return (
         np.array([n for n in product(range(degree + 1), repeat=dim + 1) if sum(n) == degree])
         / degree
@@ -187,14 +188,14 @@ def lattice(dim: int, degree: int) -> Array:
 
 
 def lagrange_basis(degree: int, shares: Array) -> Array:
-    """The nodal basis of `lattice` and its derivatives, of shape (1 + d, points, functions)."""
+    """Return the nodal basis of `lattice` and its derivatives, as (1 + d, points, functions)."""
     element, at_nodes = _element(shares.shape[1] - 1, degree, basix.LagrangeVariant.equispaced)
     return tabulate(element, shares[:, 1:], 1) @ at_nodes.T.round()  # a permutation
 
 
 @cache
 def _bernstein_at_nodes(dim: int, degree: int) -> Array:
-    """A row for each node of `lattice`, and a column for the polynomial that peaks at each."""
+    """Return the Bernstein basis at the nodes of `lattice`, ordered by the node of each peak."""
     _, at_nodes = _element(dim, degree, basix.LagrangeVariant.bernstein)
     return at_nodes[:, at_nodes.argmax(axis=0).argsort()]
 
@@ -202,7 +203,7 @@ def _bernstein_at_nodes(dim: int, degree: int) -> Array:
 def _element(
     dim: int, degree: int, variant: basix.LagrangeVariant
 ) -> tuple[basix.finite_element.FiniteElement, Array]:
-    """Basix's element on the simplex, and its basis at the nodes of `lattice`."""
+    """Return Basix's element on the simplex, and its basis at the nodes of `lattice`."""
     cell = basix.CellType[SIMPLICES[dim - 1]]
     element = basix.create_element(basix.ElementFamily.P, cell, degree, variant)
     return element, tabulate(element, lattice(dim, degree)[:, 1:], 0)[0]
@@ -217,16 +218,16 @@ def conjugate_gradients(
     enough: Callable[[float, float], bool],
     most: int,
 ) -> Array:
-    """Lower x·Ax − 2 x·residual, from x = 0. Collective.
+    """Reduce x·Ax − 2 x·residual by conjugate gradients from x = 0, and return x. Collective.
 
     Args:
-        loops: Those of the simplices.
+        loops: The compiled loops of the simplices.
         operator: A, which may be singular if the residual is in its range.
         scales: The diagonal preconditioner, which is 0 where x is to stay 0.
         residual: The right-hand side.
-        layout: That of x.
+        layout: The layout of x.
         enough: Whether to stop, given what as many iterations again would gain at the rate of the
-            last, and what all have gained.
+            last one, and the total gain so far.
         most: The most iterations.
     """
     x, residual = np.zeros(len(residual)), residual.copy()
@@ -249,7 +250,7 @@ def conjugate_gradients(
 
 
 def _kernels(table: Array, weights: Array) -> Library:
-    """Those of `kernels.h`, for one basis and rule."""
+    """Compile the functions of `kernels.h` for one basis and one quadrature rule."""
 
     def literal(array: Array) -> str:
         return (

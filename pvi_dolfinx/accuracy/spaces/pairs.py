@@ -39,13 +39,13 @@ class Pairs:
 
     Args:
         firsts: The first member of each pair in the list.
-        seconds: The second.
+        seconds: The second member of each pair in the list.
         bound: A number above all first members.
 
     Attributes:
-        numbers: That of each pair in the list.
+        numbers: The number of each pair in the list.
         firsts: The first member of each distinct pair.
-        seconds: The second.
+        seconds: The second member of each distinct pair.
     """
 
     def __init__(self, firsts: Array, seconds: Array, bound: int) -> None:
@@ -60,7 +60,7 @@ class Pairs:
         return len(self.firsts)
 
     def find(self, firsts: Array, seconds: Array) -> Array:
-        """The numbers of the given pairs, or −1 for those that were not listed."""
+        """Return the numbers of the given pairs, or −1 for those that were not listed."""
         numbers = np.empty(len(firsts), dtype=np.int32)
         chains = self._heads, self._links, None, self.seconds
         kernels().find(len(firsts), *ints(firsts, seconds), len(self), *chains, numbers)

@@ -1,4 +1,4 @@
-"""The simplices on which a method's reconstructions are polynomial. All is collective."""
+"""The simplices on which a method's reconstructions are polynomial. All calls are collective."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ Corners = tuple[int, ...]  # a vertex, an edge, a facet or all of a simplex, by 
 
 
 class Entities(NamedTuple):
-    """The vertices, the edges or the like.
+    """The sub-simplices of one dimension, such as the vertices or the edges.
 
     Attributes:
-        table: Those of each simplex, in the order of `combinations` of its corners.
-        layout: Who owns which.
+        table: The entities of each simplex, in the order of `combinations` of its corners.
+        layout: How the entities are shared out over the ranks.
         shared: Which of them another rank may have too.
     """
 
@@ -38,27 +38,27 @@ class Entities(NamedTuple):
 
 
 class Simplices:
-    """The cells if they are simplices and ∇_D is smooth on each, and else their pieces.
+    """The cells, if they are simplices with a smooth ∇_D, or else their simplicial pieces.
 
-    Each lists its corners in one global order, so that neighbours orient what they share alike.
+    Corners are listed in one global order, so that neighbours orient a shared entity alike.
     Arrays at the points of the rule have the shape (simplices, points, ...).
 
     Args:
         D: The method.
-        degree: That of the quadrature rule.
+        degree: The degree of the quadrature rule.
 
     Attributes:
         corners: Of shape (n, d + 1, d).
-        cells: The cell of each.
-        are_cells: Whether each is a whole cell.
+        cells: The cell of each simplex.
+        are_cells: Whether each simplex is a whole cell.
         box_inverses: As in `Splitting`.
-        loops: Those of `loops.h`.
-        edges: Those from the first corner, as rows: Jᵀ, for the Jacobian J.
+        loops: The functions of `loops.h`.
+        edges: The edges from the first corner, as rows: Jᵀ, for the Jacobian J.
         inverses: J⁻¹, whose rows are the gradients of the other corners' barycentric coordinates.
         determinants: det J.
         shares: The barycentric coordinates of the rule's points.
         rule_weights: Their weights, which sum to 1.
-        points: Those points in all simplices.
+        points: The rule's points in all simplices.
         weights: Their weights over the true body.
     """
 
@@ -104,12 +104,12 @@ class Simplices:
         return len(self.corners)
 
     def chords(self) -> Iterator[Array]:
-        """Each edge in turn, as a vector for each simplex."""
+        """Yield each edge in turn, as a vector for each simplex."""
         for a, b in combinations(range(self.dim + 1), 2):
             yield self.corners[:, b] - self.corners[:, a]
 
     def at(self, shares: Array, chosen: Array | slice = slice(None)) -> Points:
-        """The points with these barycentric coordinates, in each chosen simplex in turn."""
+        """Return the points with these barycentric coordinates, in each chosen simplex in turn."""
         d, count = self.dim, len(shares)
         spread = np.kron(shares.T, np.eye(d))
 
@@ -124,7 +124,7 @@ class Simplices:
     def in_each(
         self, chosen: Array, shares: Array, rows: Array, cones: Array | None = None
     ) -> Points:
-        """A point in each of the chosen simplices, by its row of barycentric coordinates."""
+        """Return a point in each of the chosen simplices, by its row of barycentric coordinates."""
         lists = len(chosen), *longs(chosen, rows), *doubles(shares)
 
         def combined(corners: Array) -> Array:
@@ -136,20 +136,20 @@ class Simplices:
         return Points(self.mesh, combined(self.corners), self.hosts[chosen], cones, reference)
 
     def by_simplex(self, values: Array) -> Array:
-        """Values at `points`, with an axis for the simplices."""
+        """Reshape values at `points`, so that their first axis runs over the simplices."""
         return values.reshape(len(self), len(self.shares), *values.shape[1:])
 
     def integrals(self, values: Array) -> Array:
-        """∫_T of values at the points, for each simplex T."""
+        """Return ∫_T of values at the points, for each simplex T."""
         return dot(self.weights, values)
 
     def sum_by_cell(self, values: Array) -> Array:
         return sums_by(self.cells, values, len(self.mesh.polytopes.cells))
 
     def facets_on(self, cones: Array) -> tuple[Array, Array, Array]:
-        """The facets in the faces of the cones: simplex, opposite corner and cone of each.
+        """Return the simplex, opposite corner and cone of each facet in the faces of the cones.
 
-        They come by cone, so that an element meets the same reference points in cell after cell.
+        They are sorted by cone, so that an element's reference points repeat from cell to cell.
         """
         wanted = np.zeros(len(self.mesh.polytopes.cells.values) + 1, dtype=bool)
         wanted[cones] = True  # and the last is for `INSIDE`
@@ -158,7 +158,10 @@ class Simplices:
         return *np.divmod(places, self.dim + 1), self._sides.take(places)
 
     def facet_centres(self, chosen: Array, opposite: Array, cones: Array) -> Points:
-        """For `facets_on`. Half a box's face has the whole's, where its vertices weigh the same."""
+        """Return the centres of facets from `facets_on`.
+
+        Half of a box's face takes the centre of the whole face, where its vertices weigh equally.
+        """
         centres = (1 - np.eye(self.dim + 1)) / self.dim
         points = self.in_each(chosen, centres, opposite, cones)
         if self.box_inverses is None or points.reference is None:
@@ -169,7 +172,7 @@ class Simplices:
         return replace(points, x=x, reference=np.round(2 * points.reference) / 2)
 
     def entities(self, size: int) -> Entities:
-        """Those with so many corners. Each is known by its last vertex and the rest of it."""
+        """Return the entities with `size` corners, each keyed by its last vertex and the rest."""
         if size - 1 not in self._entities:
             vertices, rests = self.entities(1), self.entities(size - 1)
             parts = list(combinations(range(self.dim + 1), size))
@@ -218,16 +221,16 @@ class Simplices:
 
 
 class Evaluator:
-    """A reconstruction at fixed points.
+    """Evaluates a reconstruction at fixed points, block by block.
 
     Args:
-        reconstruction: Such as `D.value`.
+        reconstruction: A method such as `D.value`.
         points: The points.
-        each: How many of them a simplex has.
+        each: The number of points in each simplex.
         keep: Keep its matrices, for use on every step.
     """
 
-    _COST = 4  # of a point, against one of a quadrature: a block's matrix then stays in the cache
+    _COST = 4  # Blocks are this much smaller than a quadrature's, so a matrix stays in the cache.
 
     def __init__(
         self,
@@ -248,15 +251,15 @@ class Evaluator:
         return np.concatenate([matrix @ u for _, matrix in self.blocks()])
 
     def blocks(self) -> Iterator[tuple[Points, sp.csr_array]]:
-        """The points in runs, each with its matrix."""
+        """Yield each block of points with its matrix."""
         return zip(self._parts, self._kept or map(self._reconstruction, self._parts), strict=True)
 
 
 def place_of(part: Corners, dim: int) -> int:
-    """Its place among the parts of a simplex that have as many corners."""
+    """Return the position of a sub-simplex among those with the same number of corners."""
     return list(combinations(range(dim + 1), len(part))).index(part)
 
 
 def sums_by(labels: Array, values: Array, count: int) -> Array:
-    """The sum of the values with each label. `bincount` would give integers if there are none."""
+    """Return the sum of the values with each label, as floats even if there are no values."""
     return np.bincount(labels, values, count).astype(np.float64, copy=False)

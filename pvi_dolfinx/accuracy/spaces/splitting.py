@@ -1,4 +1,4 @@
-"""The fewest simplices on which a method's reconstructions are smooth. All is collective."""
+"""The fewest simplices on which a method's reconstructions are smooth. All calls are collective."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Splitting(NamedTuple):
         x: All possible corners.
         keys: Their numbers, on which the ranks agree.
         table: The corners of each simplex.
-        hosts: Its host.
+        hosts: The DOLFINx cell that holds each simplex.
         sides: For the facet opposite each corner, the cone in whose face it lies, or `INSIDE`.
         cones: The cone that holds each simplex, if they lie in cones.
         reference: Their corners in the reference cell, which spare an element inverting its map.
@@ -45,7 +45,7 @@ class Splitting(NamedTuple):
 
 
 def split(loops: Library, mesh: Mesh, in_cones: bool) -> Splitting:
-    """For a method that is smooth on each host, or only `in_cones`.
+    """Split the mesh for a method that is smooth on each host, or only `in_cones`.
 
     A parallelepiped gives 6 simplices or 12 of them, and any other hexahedron 24.
     """
@@ -80,7 +80,7 @@ def _hosts(loops: Library, mesh: Mesh, in_cones: bool) -> Splitting:
 
 
 def _from_centres(mesh: Mesh, bases: Array, cones: Array) -> Splitting:
-    """Each base, in which −1 is the centre of its cone's face, joined to the centre of the cell."""
+    """Join each base to the centre of its cell. In a base, −1 stands for the face's centre."""
     part, polytopes = mesh.part, mesh.polytopes
     cells = polytopes.cells.rows[cones]
     first_face, first_cell = np.cumsum([len(polytopes.vertices), len(polytopes.faces)])
@@ -93,7 +93,7 @@ def _from_centres(mesh: Mesh, bases: Array, cones: Array) -> Splitting:
 
 
 def _from_vertices(mesh: Mesh, origins: Array, inverses: Array) -> Splitting:
-    """The lowest vertex of each parallelepiped, joined to the faces that it is not on.
+    """Join the lowest vertex of each parallelepiped to the faces that do not contain it.
 
     That cuts the other faces from their lowest vertex too, so neighbours agree.
     """
@@ -128,13 +128,13 @@ def _from_vertices(mesh: Mesh, origins: Array, inverses: Array) -> Splitting:
 
 
 def _levels(mesh: Mesh) -> Array:
-    """The place of each vertex in order of height. Its key alone would change with the ranks."""
+    """Return each vertex's position by height, which unlike its key is the same on any ranks."""
     heights = (mesh.polytopes.vertices * _UPWARDS[: mesh.dim]).sum(axis=1)
     return np.lexsort((mesh.part.vertex_keys, heights)).argsort()
 
 
 def _fans(mesh: Mesh, levels: Array) -> tuple[Array, Array]:
-    """The faces of all cones of boxes, cut from their lowest vertex; and the cone of each piece."""
+    """Cut the faces of boxes from their lowest vertex, and return the pieces and their cones."""
     polytopes, d = mesh.polytopes, mesh.dim
     faces = polytopes.faces.values.reshape(-1, 2 * d - 2)
     lowest = levels[faces].argmin(axis=1, keepdims=True)
@@ -145,14 +145,14 @@ def _fans(mesh: Mesh, levels: Array) -> tuple[Array, Array]:
 
 
 def _on_bases(cones: Array, dim: int) -> Array:
-    """The `sides` of simplices whose last corner is the apex of their cone."""
+    """Return the `sides` of simplices whose last corner is the apex of their cone."""
     sides = np.full((len(cones), dim + 1), INSIDE, dtype=np.int32)
     sides[:, -1] = cones
     return sides
 
 
 def _box_maps(mesh: Mesh) -> tuple[Array, Array] | None:
-    """x₀ and A in the maps (x − x₀) A to the reference square or cube, if all are affine."""
+    """Return x₀ and A in the maps (x − x₀) A to the reference square or cube, if all are affine."""
     corners = host_corners(mesh, np.arange(len(mesh.parents)))
     origins = corners[:, :1]
     inverses = inverse(corners[:, 2 ** np.arange(mesh.dim)] - origins)[0]

@@ -30,14 +30,14 @@ class Tensors:
         self._listed = values.shape[1], entries, *doubles(values)
 
     def __call__(self, field: Array) -> Array:
-        """Λ v, for vectors of shape (n, points or 1, d)."""
+        """Return Λ v, for vectors of shape (n, points or 1, d)."""
         count, points = len(field), max(field.shape[1], self.values.shape[1])
         result = np.empty((count, points, self.simplices.dim))
         self.simplices.loops.products(count, points, *self._listed, *_listed(field), result)
         return result
 
     def energies(self, field: Array, less: Array | None = None) -> Array:
-        """∫_T Λ v·v for each simplex T, where v is the field, or its difference from another."""
+        """Return ∫_T Λ v·v for each simplex T, where v is `field`, or `field` − `less`."""
         weights, result = self.simplices.weights, np.empty(len(field))
         fields = *_listed(field), *_listed(field[:, :0] if less is None else less)
         self.simplices.loops.energies(*weights.shape, *self._listed, *fields, weights, result)
@@ -124,12 +124,12 @@ class Tensors:
         return constant * greatest**0.5, 1.0 if mesh.dim == 1 else 6 / 5
 
     def raised(self, amounts: Array) -> Tensors:
-        """Λ + amount · I, with an amount for each point."""
+        """Return Λ + amount · I, with an amount for each point."""
         if not self.isotropic:
             amounts = amounts[..., None, None] * np.eye(self.simplices.dim)
         return Tensors(self.simplices, self.values + amounts)
 
 
 def _listed(field: Array) -> tuple[int, Array]:
-    """The vectors of each simplex, as the loops take them."""
+    """Return a field as the C loops take it: the points in each simplex, and the values."""
     return field.shape[1], np.ascontiguousarray(field, dtype=np.float64)

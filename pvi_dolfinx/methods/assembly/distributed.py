@@ -15,13 +15,13 @@ from pvi_dolfinx.support.compiler import ints
 from pvi_dolfinx.support.layout import Layout
 from pvi_dolfinx.support.routing import Routing
 
-_RUN = 1 << 15  # columns renumbered at a time, since `take` copies its indices to 64 bits
+_RUN = 1 << 15  # This many columns are renumbered at a time, as `take` copies indices to 64 bits.
 
 Summand = tuple[float, sp.csr_array]
 
 
 class DistributedSum:
-    """Σ factor Pᵀ A P, where P takes free unknown `places[i]` to unknown i. All is collective.
+    """Σ factor Pᵀ A P, where P takes free unknown `places[i]` to unknown i. Collective.
 
     Args:
         matrices: Each rank's share of the terms. Later ones must lie within their patterns.
@@ -29,8 +29,8 @@ class DistributedSum:
         free: The layout of the free unknowns.
 
     Attributes:
-        columns: The layout of the sum's columns: that of `free`, with more ghosts.
-        pattern: That of the rows that this rank owns. It has the whole diagonal.
+        columns: The layout of the sum's columns: `free`, with more ghosts.
+        pattern: The pattern of the rows that this rank owns. It has the whole diagonal.
     """
 
     def __init__(self, matrices: Sequence[sp.csr_array], places: Array, free: Layout) -> None:
@@ -50,7 +50,7 @@ class DistributedSum:
         self._blank = on_pattern(self.pattern, np.broadcast_to(0.0, owned[-1]), self.columns.size)
 
     def __call__(self, summands: Sequence[Summand]) -> sp.csr_array:
-        """The owned rows of the sum."""
+        """Return the owned rows of the sum."""
         values = np.zeros(len(self._rows.values))
         slots = np.empty(self.columns.size, dtype=np.int32)
         for factor, matrix in summands:
@@ -87,13 +87,13 @@ class DistributedSum:
 
 
 def _find(among: Array, wanted: Array) -> Array:
-    """Where each wanted number stands."""
+    """Return the position of each wanted number in `among`."""
     order = np.argsort(among)
     return order[np.searchsorted(among, wanted, sorter=order)]
 
 
 def _positions(pattern: Ragged, rows: Array, columns: Array, width: int) -> Array:
-    """Where the given entries stand in a pattern."""
+    """Return where the given entries stand in a pattern."""
     distinct = np.unique(rows)
     candidates = pattern.positions(distinct)
     keys = distinct[candidates.rows] * width + pattern.values[candidates.values]

@@ -21,7 +21,7 @@ from pvi_dolfinx.methods.assembly.patterns import (
 from pvi_dolfinx.support.arrays import Array, Ragged
 from pvi_dolfinx.support.compiler import doubles, ints
 
-_BUFFER = 1 << 22  # doubles: the 32 MB from which glibc always maps memory apart from the heap
+_BUFFER = 1 << 22  # This many doubles are the 32 MB from which glibc maps memory outside the heap.
 
 
 class Pairing:
@@ -29,12 +29,12 @@ class Pairing:
 
     Args:
         count: The number of points.
-        test: The same number of consecutive rows for each point.
-        trial: Likewise.
+        test: The test reconstruction, with the same number of consecutive rows for each point.
+        trial: The trial reconstruction, in the same form.
         slots: Work space from `unmarked`, which many pairings may share.
 
     Attributes:
-        unknowns: Those of each element.
+        unknowns: The unknowns of each element.
         first_points: Where each element's points begin, and at the end their number.
     """
 
@@ -53,7 +53,7 @@ class Pairing:
         self.unknowns = Ragged(starts[: elements + 1].copy(), unknowns[: starts[elements]].copy())
 
     def integrate(self, weights: Array) -> Array:
-        """The element matrices one after another, each by rows.
+        """Return the element matrices one after another, each by rows.
 
         Args:
             weights: For each point a number, or a matrix of (test rows, trial rows).
@@ -69,20 +69,20 @@ class Pairing:
         return result
 
     def local_indices(self) -> tuple[Array, Array]:
-        """For each entry of `integrate`, where its row and column stand in `unknowns.values`."""
+        """Return the row and column in `unknowns.values` of each entry of `integrate`."""
         unknowns = self.unknowns
         entries = unknowns.positions(unknowns.rows)
         return entries.rows, entries.values
 
     def of_itself(self, rows: sp.csr_array) -> Pairing:
-        """The same elements, with `rows` for test and trial. They must need no other unknown."""
+        """Return these elements with `rows` as test and trial. `rows` may add no unknown."""
         result = copy(self)
         result.test = result.trial = rows
         result._test = result._trial = _by_point(rows, self.first_points[-1])
         return result
 
     def trial_places(self) -> Array:
-        """For each entry of `trial`, which of its element's unknowns it belongs to."""
+        """Return, for each entry of `trial`, which of its element's unknowns it belongs to."""
         trial, unknowns = self.trial, self.unknowns
         counts = np.diff(trial.indptr[self._trial[0] * self.first_points])
         elements = np.repeat(np.arange(len(unknowns)), counts)
@@ -102,7 +102,7 @@ class Pairing:
 
 
 def _by_point(rows: sp.csr_array, count: int) -> tuple[int, Array, Array]:
-    """The rows for each of `count` points, and their pattern, as the kernels take them."""
+    """Return the number of rows for each point, and their pattern, as the kernels take them."""
     starts, columns = ints(rows.indptr, rows.indices)
     return rows.shape[0] // max(int(count), 1), starts, columns
 
@@ -122,7 +122,7 @@ class Elements:
 
 
 def summed(blocks: Iterable[Elements], size: int, pattern: Ragged | None = None) -> sp.csr_array:
-    """The sum of the element matrices, with zeros kept; on an earlier sum's pattern if given."""
+    """Sum the element matrices, keeping zeros. The pattern of an earlier sum may be reused."""
     if pattern is None:
         stored = deque(_stored(blocks))
         unknowns = stacked([block.unknowns for block in stored])
@@ -137,7 +137,7 @@ def summed(blocks: Iterable[Elements], size: int, pattern: Ragged | None = None)
 
 
 def _stored(blocks: Iterable[Elements]) -> Iterator[Elements]:
-    """The blocks, with their matrices moved into a few large buffers.
+    """Yield the blocks, with their matrices moved into a few large buffers.
 
     Many small arrays would leave a hole as large as the matrix in the heap, which the process
     never gives back.

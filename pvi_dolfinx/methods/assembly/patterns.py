@@ -12,7 +12,7 @@ kernels = loader(__file__, "kernels")
 
 
 def unmarked(size: int) -> Array:
-    """The kernels' work space `slot`."""
+    """Return a fresh work array `slot` for the kernels."""
     return np.full(size, -1, dtype=np.int32)
 
 
@@ -21,12 +21,12 @@ def pattern_of(matrix: sp.csr_array) -> Ragged:
 
 
 def on_pattern(pattern: Ragged, values: Array, width: int) -> sp.csr_array:
-    """A matrix that shares its index arrays with the pattern."""
+    """Return a matrix that shares its index arrays with the pattern."""
     return sp.csr_array((values, pattern.values, pattern.offsets), shape=(len(pattern), width))
 
 
 def stacked(patterns: list[Ragged]) -> Ragged:
-    """The rows of all the patterns, one after another."""
+    """Return the rows of all the patterns, one after another."""
     sizes = np.concatenate([np.diff(pattern.offsets) for pattern in patterns])
     return Ragged.from_sizes(sizes, np.concatenate([pattern.values for pattern in patterns]))
 
@@ -37,7 +37,7 @@ def transposed(pattern: Ragged, width: int) -> Ragged:
 
 
 def product(left: Ragged, right: Ragged, width: int) -> Ragged:
-    """The pattern of a product of matrices, without the negative columns of the right one."""
+    """Return the pattern of a matrix product, leaving out the right factor's negative columns."""
     factors = len(left), *ints(left.offsets, left.values, right.offsets, right.values)
     starts = np.empty(len(left) + 1, dtype=np.int32)
     kernels().product_pattern(*factors, unmarked(width), starts, None)
@@ -47,7 +47,7 @@ def product(left: Ragged, right: Ragged, width: int) -> Ragged:
 
 
 def merged(rows: Ragged, targets: Array, height: int, width: int) -> Ragged:
-    """The pattern in which row i has gone into row `targets[i]`, or nowhere if that is negative."""
+    """Return the pattern with row i merged into row `targets[i]`, or dropped if that is < 0."""
     kept = targets >= 0
     destinations = Ragged(*ints(np.insert(np.cumsum(kept), 0, 0), targets[kept]))
     return product(transposed(destinations, height), rows, width)

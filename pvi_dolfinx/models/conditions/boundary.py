@@ -1,4 +1,4 @@
-"""Which condition holds on which face or point. All is collective."""
+"""Which condition holds on which face or point. All calls are collective."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from pvi_dolfinx.support.communicators import total
 
 
 class BoundaryPatch(NamedTuple):
-    """A datum of a condition, the faces that it holds on, and the unknowns on those."""
+    """A datum of a boundary condition, with the faces and the unknowns that it applies to."""
 
     field: Field
     faces: Array
@@ -37,9 +37,9 @@ class Boundaries:
         periodic_maps: The matrix and the shift of each periodic condition.
         classes: The unknowns that periodicity makes one, if there are any.
         dirichlet: The data g of u = g.
-        signorini: The bounds.
+        signorini: The bounds on the boundary.
         fluxes: The data g of Λ∇u·n + α u = g.
-        transfers: Its coefficients α.
+        transfers: The coefficients α of that condition.
         wells: Fluxes through tagged points, which are point sources.
         pins: For each tag of points with a Dirichlet value, the unknowns that it alone fixes.
         fixed_faces: The faces with a Dirichlet condition.
@@ -75,7 +75,7 @@ class Boundaries:
         self._bounded_shares = faces.shares(self._union(self.signorini))
 
     def reactions(self, forces: Array, on_bound: Array) -> Array:
-        """∫_σ Λ∇u·n for each face where u is held, from the forces that hold it."""
+        """Return ∫_σ Λ∇u·n for each face where u is held, from the forces that hold it."""
         result = self._fixed_shares @ forces
         if self.signorini:
             result += self._bounded_shares @ (forces * on_bound)
@@ -86,7 +86,7 @@ class Boundaries:
         return np.any([nothing, *(patch.faces for patch in patches)], axis=0)
 
     def _periodic_pairs(self, problem: ObstacleProblem) -> list[periodic.Pair]:
-        """Unless the problem says otherwise, a periodic mesh is so where no data contradict it."""
+        """Return the periodic sides. By default they are the mesh's own that no data contradict."""
         if isinstance(problem.periodic, list | tuple):
             return periodic.along_axes(self.faces, problem.periodic)
         pairs = [] if problem.periodic is False else periodic.of_mesh(self.faces)
@@ -112,7 +112,7 @@ class Boundaries:
         return kept
 
     def _apply(self, condition: Condition, left: Array) -> Array:
-        """Give the condition those of its faces that are left, and return them."""
+        """Apply the condition to its faces that are still `left`, and return these faces."""
         region, parts = condition.region, self._parts(condition)
         held = [left & self._held(part, condition) for part in parts]
         claimed = np.any(held, axis=0)
@@ -144,7 +144,7 @@ class Boundaries:
         return claimed
 
     def _apply_at_points(self, condition: Condition, part: Region) -> Array:
-        """The unknowns nearest to the tagged points. A flux there is a point source."""
+        """Return the unknowns nearest to the tagged points. A flux there becomes a point source."""
         (tag,) = part.where
         fields = condition.fields
         is_curve = all(group.dim for group in matching(self._mesh.point_groups, tag))
@@ -175,7 +175,7 @@ class Boundaries:
         return condition.region.parts(self._mesh.polytopes.face_groups)
 
     def _held(self, part: Region, condition: Condition) -> Array:
-        """A tag holds all its faces; a condition those on the boundary, or else those inside."""
+        """Return a region's faces: all of a tag's, or a formula's on the boundary or inside."""
         faces = self.faces
         if _is_of_points(self._mesh, part):
             return np.zeros(len(faces.cones), dtype=bool)
@@ -185,7 +185,7 @@ class Boundaries:
         return held
 
     def _warn_of_flux_on_axis(self, flux: Field, faces: Array) -> None:
-        """A flux of zero on the axis states the symmetry. Any other flux there has no effect."""
+        """Warn of a flux on the axis, which has no effect. A zero flux only states the symmetry."""
         if flux.nonlinear or flux.datum.timed or self._any(flux(self.faces.centres[faces], 0.0)):
             _warn(
                 f"{flux.name} is ignored: the axis has no area for it to act through. Remove it, "
@@ -197,7 +197,7 @@ class Boundaries:
 
 
 def _is_of_points(mesh: Mesh, part: Region) -> bool:
-    """Whether it is one tag, which no faces bear but points do."""
+    """Return whether the region is one tag, which points bear but faces do not."""
     tags = part.tags(mesh.polytopes.face_groups)
     if tags is None or matching(mesh.polytopes.face_groups, tags[0]):
         return False

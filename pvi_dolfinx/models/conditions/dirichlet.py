@@ -1,4 +1,4 @@
-"""The constraints of a gradient discretisation, and the values that they fix. All is collective."""
+"""The constraints of a gradient discretisation, and the values that they fix. Collective."""
 
 from __future__ import annotations
 
@@ -30,14 +30,14 @@ class DirichletConstraints(Constraints):
         self._values: Memo[Array] = Memo()
 
     def values(self, t: float) -> Array:
-        """g at time t. A periodic class has the mean of what its members are given."""
+        """Return g at time t. A periodic class gets the mean of its members' values."""
         return self._values.get(
             stamp((field for field, _ in self.data), t),
             lambda: self._joined([nodes(field, t) for field, nodes in self.data]),
         )
 
     def sampled(self, t: float) -> Array:
-        """The data where the fixed unknowns sit. That is g if the unknowns are point values."""
+        """Return the data at the places of the fixed unknowns. For point values this is g."""
         return self._joined([nodes.sampled(field, t) for field, nodes in self.data])
 
     def _joined(self, parts: list[Array]) -> Array:

@@ -1,4 +1,4 @@
-"""Faces that carry conditions, seen through a method's trace. All is collective."""
+"""Faces that carry conditions, seen through a method's trace. All calls are collective."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from pvi_dolfinx.methods.forms import scaled
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.support.arrays import Array, dot
 
-_NOISE = 1e-5  # of a face's measure: a smaller integral is zero but for round-off and warping
-_IN_PLANE = 1e-6  # of the distance from the face to the centre of its cell
+_NOISE = 1e-5  # An integral below this share of a face's measure is round-off or warping.
+_IN_PLANE = 1e-6  # This is relative to the distance from the face to the centre of its cell.
 
 
 class Faces:
-    """The boundary's faces, then the chosen interior ones, each of those once from either side.
+    """The boundary faces, followed by the chosen interior faces, once from each side.
 
     Args:
         D: The method.
@@ -25,9 +25,9 @@ class Faces:
 
     Attributes:
         cones: The cone of each face.
-        centres: The centre of each.
-        inside: Which are interior.
-        on_axis: Which lie on the axis of curved coordinates, and so have no area and no unknowns.
+        centres: The centre of each face.
+        inside: Which faces are interior.
+        on_axis: Which faces lie on the axis of curved coordinates, with no area or unknowns.
         rule: A quadrature on them, over the true body. An interior face has half on each side.
         owners: The face of each piece of the rule.
         support: For each face, the unknowns that lie on it, with the integrals of their moduli.
@@ -51,7 +51,7 @@ class Faces:
         self.support = self._support(plain.weights)
 
     def rule_on(self, chosen: Array) -> tuple[Quadrature, Array]:
-        """The part of the rule on the chosen faces, and the face of each of its points."""
+        """Return the part of the rule on the chosen faces, and the face of each of its points."""
         pieces = chosen[self.owners]
         per_piece = self.rule.weights.shape[1]
         points = self.rule.points[np.repeat(pieces, per_piece)]
@@ -59,18 +59,18 @@ class Faces:
         return rule, np.repeat(self.owners[pieces], per_piece)
 
     def hold(self, points: Points, chosen: Array) -> Array:
-        """Which of the points, each in its cone, lie on one of the chosen faces."""
+        """Return which of the points, each in its cone, lie on one of the chosen faces."""
         assert points.cones is not None
         return np.isin(points.cones, self.cones[chosen]) & in_plane(
             points.mesh, points.x, points.cones
         )
 
     def weights_on(self, chosen: Array) -> Array:
-        """For each unknown, the measure of the chosen faces that it stands for."""
+        """Return, for each unknown, the measure of the chosen faces that it stands for."""
         return self.D.layout.combine(self.support.T @ chosen.astype(np.float64))
 
     def shares(self, chosen: Array) -> sp.csr_array:
-        """The matrix that shares out the forces on unknowns among the chosen faces."""
+        """Return the matrix that shares out the forces on unknowns among the chosen faces."""
         result = scaled(self.support, chosen).copy()
         result.eliminate_zeros()
         unknowns = result.indices
@@ -104,19 +104,19 @@ class Faces:
 
 
 def in_plane(mesh: Mesh, x: Array, cones: Array) -> Array:
-    """Whether each point lies in the plane of the face of its cone."""
+    """Return whether each point lies in the plane of the face of its cone."""
     heights = dot(x - centres_of(mesh, cones).x, mesh.polytopes.cones.normals[cones])
     return abs(heights) < _IN_PLANE * mesh.polytopes.cones.distances[cones]
 
 
 def centres_of(mesh: Mesh, cones: Array) -> Points:
-    """The centres of the faces of the given cones."""
+    """Return the centres of the faces of the given cones."""
     x = mesh.polytopes.face_geometry.centres[mesh.polytopes.cells.values[cones]]
     return Points(mesh, x, mesh.cone_hosts(cones), cones)
 
 
 def tagged_or_met(mesh: Mesh, region: Region, test_inside: bool) -> Array:
-    """Which of this rank's faces bear a tag of the region, or if asked meet its condition."""
+    """Return which faces bear a tag of the region or, if `test_inside`, meet its condition."""
     polytopes = mesh.polytopes
     result = np.zeros(len(polytopes.faces), dtype=bool)
     tags = region.tags(polytopes.face_groups)

@@ -1,4 +1,4 @@
-"""Periodic conditions: which faces are copies of which, and which unknowns. All is collective."""
+"""Periodic conditions: which faces are copies of which, and which unknowns. Collective."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_ON_SIDE = 1e-9  # of the box's length along the axis
+_ON_SIDE = 1e-9  # A face within this share of the box's length from a side lies on that side.
 _REDUCTIONS = {"add": (0.0, MPI.SUM), "minimum": (np.inf, MPI.MIN), "maximum": (-np.inf, MPI.MAX)}
-_MATCH = 1e-4  # of the smallest cell: files round their coordinates
+_MATCH = 1e-4  # Twins may differ by this share of the smallest cell, as files round coordinates.
 
 
 class Pair(NamedTuple):
@@ -32,7 +32,7 @@ class Pair(NamedTuple):
 
 
 def along_axes(faces: Faces, axes: Sequence[str]) -> list[Pair]:
-    """The opposite sides of the mesh's box."""
+    """Return the pairs of opposite sides of the mesh's bounding box, along the named axes."""
     mesh, pairs = faces.D.mesh, []
     for name in axes:
         axis = "xyz".index(name)
@@ -53,7 +53,7 @@ def along_axes(faces: Faces, axes: Sequence[str]) -> list[Pair]:
 
 
 def of_mesh(faces: Faces) -> list[Pair]:
-    """Those of the mesh's own periodic section."""
+    """Return the pairs that the periodic section of the mesh's file defines."""
     mesh = faces.D.mesh
     numbers = mesh.polytopes.cells.values[faces.cones]
     return [
@@ -63,7 +63,7 @@ def of_mesh(faces: Faces) -> list[Pair]:
 
 
 def agrees(faces: Faces, pair: Pair, field: Field) -> bool:
-    """Whether a datum has the same values on the two sides, at the start."""
+    """Return whether a datum has the same values on the two sides, at the start."""
     comm = faces.D.mesh.comm
     sides = (field(faces.centres[side], 0.0) for side in (pair.sources, pair.images))
     sources, images = (np.sort(np.concatenate(comm.allgather(values))) for values in sides)
@@ -72,12 +72,12 @@ def agrees(faces: Faces, pair: Pair, field: Field) -> bool:
 
 
 class PeriodicClasses:
-    """The sets of unknowns that periodicity makes one. Every rank knows them all, as they are few.
+    """The sets of unknowns that periodicity identifies. They are few, so every rank has all.
 
     Attributes:
         members: This rank's unknowns that are in a class, ghosts included.
-        labels: The class of each.
-        leads: Which of them is the one of its class, on all ranks, that stands for the others.
+        labels: The class of each member.
+        leads: Which members represent their class. A class has one on all ranks together.
     """
 
     def __init__(self, faces: Faces, pairs: Sequence[Pair]) -> None:
@@ -96,7 +96,7 @@ class PeriodicClasses:
         self.leads = self._owned & (np.unique(labels, return_index=True)[1][self.labels] == places)
 
     def fold(self, values: Array, op: np.ufunc) -> Array:
-        """A copy of a vector in which each member has the sum, least or greatest of its class."""
+        """Return a copy in which each member has the sum, minimum or maximum over its class."""
         start, mpi_op = _REDUCTIONS[op.__name__]
         folded = np.full(self._count, start)
         op.at(folded, self.labels[self._owned], values[self.members[self._owned]])
@@ -106,7 +106,7 @@ class PeriodicClasses:
 
 
 def _links(faces: Faces, pair: Pair) -> Array:
-    """The global numbers of each unknown on the source side and of its image."""
+    """Return the global numbers of each unknown on the source side and of its image."""
     from scipy.spatial import KDTree
 
     D = faces.D
@@ -125,7 +125,7 @@ def _links(faces: Faces, pair: Pair) -> Array:
 
 
 def _gathered(D: GradientDiscretisation, chosen: Array) -> tuple[Array, Array]:
-    """The global numbers and the places of the chosen unknowns of all ranks."""
+    """Return the global numbers and the places of the chosen unknowns of all ranks."""
     own = np.flatnonzero(chosen[: D.layout.owned])
     numbers, x = zip(*D.mesh.comm.allgather((D.layout.start + own, D.x[own])), strict=True)
     return np.concatenate(numbers), np.concatenate(x)

@@ -19,7 +19,7 @@ from pvi_dolfinx.problem.data.datum import Datum, PointState
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.callbacks import PATIENCE, user_code
 
-_FEWEST_POINTS = 10  # more than a matrix has entries, so that one is never taken for point values
+_FEWEST_POINTS = 10  # This exceeds a matrix's entries, so no matrix is taken for point values.
 # Seconds. Newton's method recovers from an error in a function of u, so a slow rank is waited for.
 _NONLINEAR_PATIENCE = 600.0
 _TIME = ("t", "time")
@@ -105,7 +105,7 @@ class UserFunction(Datum):
 
 
 def _roles(parameters: list[Parameter]) -> dict[str, str]:
-    """Which of "t", "u" and "grad_u" each parameter after x gets, if any."""
+    """Return which of "t", "u" and "grad_u" each parameter after x gets, if any."""
     roles = {}
     for position, parameter in enumerate(parameters):
         name = parameter.name
@@ -127,14 +127,14 @@ def _roles(parameters: list[Parameter]) -> dict[str, str]:
 
 
 def _repeated(rows: Array) -> Array:
-    """At least `_FEWEST_POINTS` rows."""
+    """Repeat the rows until there are at least `_FEWEST_POINTS`."""
     if len(rows) >= _FEWEST_POINTS:
         return rows
     return np.resize(rows, (_FEWEST_POINTS, *rows.shape[1:]))
 
 
 def _components(raw: Any, n: int) -> Array:
-    """What a user's function returned, as an array with the points last."""
+    """Convert what a user's function returned into an array with the points last."""
     if isinstance(raw, list | tuple) and not (len(raw) == n and all(map(np.isscalar, raw))):
         return np.array([_components(part, n) for part in raw])
     if raw is None or np.iscomplexobj(raw):

@@ -16,9 +16,9 @@ from pvi_dolfinx.problem.formulas.timeline import Timeline, joined
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, largest, reduce
 
-_STEP = 6e-6  # relative: ε^⅓ balances the truncation and rounding errors of a central difference
-_LEAST_SIZE = 1e-3  # of the largest value: smaller ones take the step of this size
-_SPACE_STEP = 1e-4  # of the mesh size, for differences in x
+_STEP = 6e-6  # A relative step of ε^⅓ balances truncation and rounding in a central difference.
+_LEAST_SIZE = 1e-3  # Values below this share of the largest take the step for that share.
+_SPACE_STEP = 1e-4  # Differences in x take this share of the mesh size as their step.
 
 
 Limits = tuple[Array, Array]  # the least and the greatest u that the bounds allow at some points
@@ -56,7 +56,10 @@ class PointState(NamedTuple):
 
 
 class Datum(ABC):
-    """Values have the points along their first axis. Evaluation and `stamp` are collective."""
+    """A function of points and time. The first axis of its values runs over the points.
+
+    Evaluation and `stamp` are collective.
+    """
 
     pointwise = True  # whether a value depends on the point alone, not on the side it is seen from
     constant = False  # whether it is constant on each cell
@@ -67,18 +70,18 @@ class Datum(ABC):
 
     @abstractmethod
     def __call__(self, points: Points, t: float, state: PointState | None = None) -> Array:
-        """The values. A nonlinear datum needs the state."""
+        """Return the values. A nonlinear datum needs the state."""
 
     def derivative(self, axis: int) -> Datum:
-        """The partial derivative in a coordinate."""
+        """Return the partial derivative in a coordinate."""
         return Difference(self, axis)
 
     def stamp(self, t: float) -> Hashable:
-        """Something that differs between two calls whenever the values may, for the same u."""
+        """Return a key that differs between two calls whenever the values may, for the same u."""
         return t if self.timed else None
 
     def mean(self, points: Points, times: Array, weights: Array) -> Array:
-        """Σₖ wₖ f(tₖ), for weights that sum to 1."""
+        """Return Σₖ wₖ f(tₖ), for weights that sum to 1."""
         if not self.timed:
             return self(points, times[0])
         return np.asarray(sum(w * self(points, t) for t, w in zip(times, weights, strict=True)))
@@ -86,15 +89,15 @@ class Datum(ABC):
     def series(
         self, points: Points, times: Sequence[float], state: PointState | None = None
     ) -> Array:
-        """The values at each of the times, along a new first axis."""
+        """Return the values at each of the times, along a new first axis."""
         return np.array([self(points, t, state) for t in times])
 
     def timeline(self, end: float, box: Array) -> Timeline:
-        """Its jumps and pulses in [0, end]. Not collective."""
+        """Return the datum's jumps and pulses in [0, end]. Not collective."""
         return Timeline(complete=not self.timed)
 
     def ignored(self, mesh: Mesh) -> Iterator[str]:
-        """A message for each part of it that has no effect on this mesh. Collective."""
+        """Yield a message for each part that has no effect on this mesh. Collective."""
         return iter(())
 
     def singular_parts(self) -> Sequence[Datum]:
@@ -102,7 +105,7 @@ class Datum(ABC):
         return [self] if self.nonlinear else []
 
     def linearised(self, points: Points, t: float, state: PointState) -> list[Array]:
-        """The values, and then their finite derivative in each of the state's columns."""
+        """Return the values, and then their finite derivative in each of the state's columns."""
         values = self(points, t, state)
         slopes = [np.zeros_like(values) for _ in state.columns]
         for k in range(len(slopes) if self.uses_gradient else int(self.nonlinear)):
@@ -112,7 +115,7 @@ class Datum(ABC):
     def _difference(
         self, points: Points, t: float, state: PointState, k: int, values: Array
     ) -> Array:
-        """The central difference in column k; one-sided at the edge of the datum's domain."""
+        """Return the central difference in column k, or a one-sided one at the domain's edge."""
         varied = state.u[:, None] if k == 0 or state.gradient is None else state.gradient
         sizes = abs(varied).max(axis=1)
         steps = _STEP * (sizes + _LEAST_SIZE * (largest(points.mesh.comm, sizes) or 1.0))
@@ -245,14 +248,14 @@ class ByTag(Composite):
         yield from super().ignored(mesh)
 
     def entries(self, mesh: Mesh) -> Array:
-        """The number of the entry that counts in each of this rank's cells, or −1."""
+        """Return the number of the entry that counts in each of this rank's cells, or −1."""
         result = np.full(len(mesh.polytopes.cells), -1)
         for k, tag in reversed(list(enumerate(self.tags))):
             result[slice(None) if tag == "default" else mesh.tagged_cells(tag)] = k
         return result
 
     def _shares(self, points: Points) -> list[Array]:
-        """Which of the points each entry applies to."""
+        """Return which of the points each entry applies to."""
         cells = points.cells
         left = np.ones(len(points), dtype=bool)
         shares = []

@@ -44,7 +44,7 @@ class Field:
         nonlinear: Whether it may depend on u and its gradient.
 
     Attributes:
-        nonlinear: Whether it does depend on either. Its values then come from `at`.
+        nonlinear: Whether it does depend on u or its gradient. Its values then come from `at`.
         uses_value: Whether it may depend on u itself.
         uses_gradient: Whether it depends on the gradient.
         last_edge: Where its domain in u was last found to end. It only shortens the next search.
@@ -83,7 +83,7 @@ class Field:
             return self._checked(self.datum(points, t), points, t)
 
     def at(self, points: Points, t: float, u: Array, gradient: Array | None = None) -> Array:
-        """The values where the unknown is u, of shape (n,), with a gradient of shape (n, d).
+        """Return the values where the unknown is u, of shape (n,), with a gradient of shape (n, d).
 
         The gradient may be None unless `uses_gradient`.
 
@@ -113,7 +113,7 @@ class Field:
         gradient: Array | None = None,
         limits: Limits | None = None,
     ) -> tuple[Array, Array, Array | None]:
-        """The values f of `at`, ∂f/∂u, and ∂f/∂∇u, which are finite wherever f is.
+        """Return the values f of `at`, with ∂f/∂u and ∂f/∂∇u, which are finite wherever f is.
 
         ∂f/∂u has the shape of f. ∂f/∂∇u has one more axis, the last, or is None unless
         `uses_gradient`.
@@ -129,7 +129,7 @@ class Field:
         return values, by_u, np.stack(by_gradient, axis=-1) if by_gradient else None
 
     def mean(self, points: Points, times: Array, weights: Array) -> Array:
-        """The weighted mean over the times."""
+        """Return the weighted mean over the times."""
         try:
             with naming(self.name):
                 self._require_linear()
@@ -140,11 +140,11 @@ class Field:
             raise
 
     def stamp(self, t: float) -> Hashable:
-        """Something that differs between two calls whenever the values may, for the same u."""
+        """Return a key that differs between two calls whenever the values may, for the same u."""
         return self.datum.stamp(t)
 
     def timeline(self, end: float, box: Array) -> Timeline:
-        """Its jumps and pulses in [0, end], within a box such as `mesh.box`. Not collective."""
+        """Return the jumps and pulses in [0, end], in a box such as `mesh.box`. Not collective."""
         with naming(self.name):
             return self.datum.timeline(end, box)
 
@@ -156,7 +156,7 @@ class Field:
             warnings.warn(f"{self.name}: {message}", PviWarning, stacklevel=2)
 
     def gradient(self, dim: int) -> Field:
-        """The gradient of a scalar in the first `dim` coordinates."""
+        """Return the gradient of a scalar in the first `dim` coordinates."""
         with naming(self.name):
             slopes = Stack([self.datum.derivative(axis) for axis in range(dim)])
         return Field(f"the gradient of {self.name}", slopes, "vector")
@@ -189,7 +189,7 @@ class Field:
 
 
 def as_datum(value: Any, names: Mapping[str, Node], kind: Kind = "vector") -> Datum:
-    """What the user gave, as a datum."""
+    """Convert what the user gave into a datum."""
     if isinstance(value, Field):
         return value.datum
     if isinstance(value, Datum):
@@ -220,7 +220,7 @@ def as_datum(value: Any, names: Mapping[str, Node], kind: Kind = "vector") -> Da
 
 
 def _is_by_cell(array: Array, kind: Kind) -> bool:
-    """Whether an array has a row for each cell: it does unless it can be one value of its kind."""
+    """Return whether an array has a row for each cell, and so is not one value of its kind."""
     single: dict[str, list[tuple[int, ...]]] = {"vector": [(2,), (3,)], "tensor": [(2, 2), (3, 3)]}
     return array.size > 1 and array.shape not in single.get(kind, [])
 

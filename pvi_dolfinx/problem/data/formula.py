@@ -22,7 +22,7 @@ from pvi_dolfinx.problem.formulas.timeline import Timeline, of_formula
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, total
 
-_COMPILE_FROM = 10_000  # points; for fewer, numpy is quicker than calling the compiler
+_COMPILE_FROM = 10_000  # For fewer points, numpy is quicker than calling the compiler.
 
 
 class Formula(Datum):
@@ -52,7 +52,7 @@ class Formula(Datum):
     def series(
         self, points: Points, times: Sequence[float], state: PointState | None = None
     ) -> Array:
-        """At few points, numpy takes all the times for the price of one."""
+        """Return the values at each time. At a few points, one numpy call takes all the times."""
         is_plain = not (self.nonlinear or self.lookups or self._arrays)
         if not is_plain or total(points.mesh.comm, len(points)) >= _COMPILE_FROM:
             return super().series(points, times, state)
@@ -74,7 +74,7 @@ class Formula(Datum):
         return of_formula(self.root, end, box) if self.timed else Timeline()
 
     def ignored(self, mesh: Mesh) -> Iterator[str]:
-        """Absent axes are at 0, so that one formula serves in any dimension. Name the slips."""
+        """Yield a message for a likely mistake with an axis that the mesh lacks, and which is 0."""
         used = self.root.variables
         for names in (AXES, GRADIENT):
             absent = sorted(used.intersection(names[mesh.dim :]))
@@ -89,7 +89,7 @@ class Formula(Datum):
 
     @cached_property
     def _singular_parts(self) -> list[Datum]:
-        """The operations that can have a pole in u. Alone, no other term can hide it."""
+        """The operations that can have a pole in u, each alone so that no other term hides it."""
         parts = []
         for node in self.root.tape:
             if node.op == "/" and "u" in node.args[1].variables:
@@ -150,7 +150,7 @@ class Formula(Datum):
     def _strict(self) -> Node:
         """The formula, made NaN wherever it needs a value from outside a table.
 
-        A comparison would else swallow the table's NaN. A branch that is not taken needs nothing.
+        Otherwise a comparison would hide the table's NaN. An untaken branch needs no values.
         """
         outside: dict[Node, Node] = {}
         never = Node(0.0)

@@ -11,14 +11,15 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.support.arrays import Array
 
 Kind = Literal["scalar", "non-negative", "lower bound", "upper bound", "vector", "tensor"]
-HUGE = 1e100  # the product of three such values is still a float
+HUGE = 1e100  # The product of three such values is still a float.
 NO_BOUND = {"lower bound": -np.inf, "upper bound": np.inf}
-_ROUNDING = 1e-10  # of a matrix's largest entry: the asymmetry or negativity that it may explain
-_NOISE = 1e-15  # of the greatest value: what Λ = x gives at a vertex that rounding left at x < 0
+# Rounding explains asymmetry or negativity up to this share of the largest entry.
+_ROUNDING = 1e-10
+_NOISE = 1e-15  # Negative values within this share of the greatest are round-off, as in Λ = x at 0.
 
 
 def shaped(values: Array, kind: Kind, d: int) -> Array:
-    """Values as (n,), or (n, d) for a vector; a tensor stays (n,) or becomes (n, d, d).
+    """Reshape values to (n,), or (n, d) for a vector. A tensor stays (n,) or becomes (n, d, d).
 
     Components along absent axes, as on a DOLFINx mesh with gdim = 3, are dropped if they are
     zero; for a matrix, if they do not couple with the others.
@@ -45,7 +46,7 @@ def shaped(values: Array, kind: Kind, d: int) -> Array:
 
 
 def first_fault(values: Array, kind: Kind) -> tuple[int, str] | None:
-    """The number of a point whose value will not do, and what to say of that value."""
+    """Return the index of a point with an invalid value and a complaint about it, or None."""
     for bad, complaint in _faults(values, kind):
         if bad.any():
             return int(np.unravel_index(bad.argmax(), bad.shape)[0]), complaint
@@ -81,7 +82,7 @@ def _is_negative(values: Array) -> Array:
 
 
 def _tensor_faults(values: Array) -> Iterator[tuple[Array, str]]:
-    """Λ is semidefinite up to rounding if Λ/max|Λᵢⱼ| + εI is definite."""
+    """Yield the faults of Λ. It is semidefinite up to rounding if Λ/max|Λᵢⱼ| + εI is definite."""
     fault = "is not symmetric positive definite or semidefinite."
     if values.ndim == 1:
         yield _is_negative(values), f"{fault} Make it positive or zero."

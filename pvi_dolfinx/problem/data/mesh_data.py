@@ -52,7 +52,7 @@ class CellArray(Datum):
 
 
 class MeshArray(Datum):
-    """An array of the mesh's file. One on vertices is continuous and piecewise linear."""
+    """An array from the mesh's file. An array on vertices is continuous and piecewise linear."""
 
     pointwise = False
 

@@ -11,18 +11,18 @@ from pvi_dolfinx.problem.formulas.expression import AXES, Node
 from pvi_dolfinx.problem.formulas.intervals import coordinates, enclose
 from pvi_dolfinx.support.arrays import Array
 
-NOTABLE = 0.05  # of a datum's range: a lower peak is passed over
-_FIRST_CUTS = {1: 256, 2: 24, 3: 8}  # of each axis of the domain's box, by dimension
-_CUTS = {1: 32, 2: 8, 3: 4}  # of each axis of a box that may hide something
-_FINEST = 1e-10  # of the domain: the size of the last boxes
-_BEAM = 8  # boxes that are followed in each round
-_MAX_TERMS = 16  # of a sum, that are searched one by one
+NOTABLE = 0.05  # A peak below this share of a datum's range is ignored.
+_FIRST_CUTS = {1: 256, 2: 24, 3: 8}  # Each axis of the domain is cut this often, by dimension.
+_CUTS = {1: 32, 2: 8, 3: 4}  # Each axis of a box that may hide a peak is cut this often.
+_FINEST = 1e-10  # The smallest boxes have this share of the size of the domain.
+_BEAM = 8  # This many boxes are followed in each round.
+_MAX_TERMS = 16  # Up to this many terms of a sum are searched one by one.
 # Distances from a peak, in units of the radius within which it must have died down.
 _FLANK = np.array([1.5, 2, 2.5, 3])
 _INSIDE = 2.0 ** -np.arange(1, 32)
 _PROMINENCE = 3  # how many times a peak must outweigh the variation on its flanks
-_FOOT = 0.2  # of a peak's height: the most that is left of it at half the radius
-_ROUNDING = 1e-9  # of a value: a lower peak on it may be noise
+_FOOT = 0.2  # At most this share of a peak's height is left at half the radius.
+_ROUNDING = 1e-9  # A peak below this share of the value under it may be noise.
 
 
 class PeakSearch:
@@ -36,7 +36,7 @@ class PeakSearch:
         self._dim = box.shape[1]
 
     def __call__(self, x: Array) -> Array:
-        """The heights at points of shape (..., d).
+        """Return the heights at points of shape (..., d).
 
         Beyond the box they are mirrored, which makes a boundary layer a ridge.
         """
@@ -48,7 +48,7 @@ class PeakSearch:
         return np.broadcast_to(self._sign * self._root(variables), x.shape[:-1]).clip(-HUGE, HUGE)
 
     def summits(self) -> Array:
-        """Points that may be peaks. Each term of a sum is searched alone, so none hides another."""
+        """Return candidate peaks. Each term of a sum is searched alone, so none hides another."""
         found = [np.zeros((0, self._dim))]
         stack = [(self._root, self._sign)]
         while stack:
@@ -60,7 +60,7 @@ class PeakSearch:
         return np.unique(np.concatenate(found), axis=0)
 
     def is_narrow(self, tops: Array, radii: Array, by_mass: bool) -> Array:
-        """Which points top a peak or a ridge that dies down within the radius.
+        """Return which points top a peak or a ridge that dies down within the radius.
 
         Along each axis, heights are measured from the chord between the two points at that
         radius. A peak rises above it on both sides of its top, which a jump does not, and by
@@ -98,7 +98,7 @@ class PeakSearch:
         return NOTABLE * float(ordinary[-1 - rare] - ordinary[rare]) if len(ordinary) else 0.0
 
     def _search(self) -> Array:
-        """Branch and bound: cut the boxes whose upper bound most exceeds their corners' heights."""
+        """Return candidate peaks by branch and bound, cutting the boxes with the loosest bounds."""
         corners = _lattice(2, self._dim)
         lower = self._box[:1]
         size = self._box[1] - self._box[0]
@@ -129,5 +129,5 @@ class PeakSearch:
 
 
 def _lattice(count: int, dim: int) -> Array:
-    """All points with whole coordinates below `count`."""
+    """Return all points with integer coordinates below `count`."""
     return np.indices([count] * dim).reshape(dim, -1).T

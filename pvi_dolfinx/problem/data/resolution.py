@@ -22,13 +22,13 @@ from pvi_dolfinx.problem.data.peaks import NOTABLE, PeakSearch
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total
 
-_RADIUS = 1 / 3  # of a cell's diameter: a peak that has died down within this is too narrow
-_SAMPLED_CELLS = 32  # on each rank, for data that are no formulas
-_BACKGROUND_CELLS = 256  # on each rank, whose median is the background
+_RADIUS = 1 / 3  # A peak that dies down within this share of a cell's diameter is too narrow.
+_SAMPLED_CELLS = 32  # Each rank samples this many cells, for data that are not formulas.
+_BACKGROUND_CELLS = 256  # The background is the median over this many cells of each rank.
 _FINE_DEGREE = {1: 30, 2: 14, 3: 7}  # by dimension: 16 to 42 points on each cone
-_MISSED = 0.25  # of ∫|f|: the least that a narrow peak must hold, more than a mild singularity
-_NARROW = 0.1  # of a cell: the most in which a narrow peak has over a tenth of its height
-_ROUND_OFF = 1e-5  # of the background: a lower peak may be the noise of single precision
+_MISSED = 0.25  # A narrow peak holds at least this share of ∫|f|, more than a mild singularity.
+_NARROW = 0.1  # A narrow peak exceeds this share of its height in at most this share of a cell.
+_ROUND_OFF = 1e-5  # A peak below this share of the background may be single-precision noise.
 
 
 def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
@@ -69,7 +69,7 @@ def warn_if_unseen(field: Field, mesh: Mesh, t: float) -> None:
 
 
 def _pieces(datum: Datum, mesh: Mesh, cells: Array) -> Iterator[tuple[Datum, Array]]:
-    """The datum of each material, with this rank's cells of it."""
+    """Yield the datum of each material, with this rank's cells of that material."""
     if isinstance(datum, ByTag):
         entries = datum.entries(mesh)[cells]
         for k, part in enumerate(datum.parts):
@@ -79,7 +79,7 @@ def _pieces(datum: Datum, mesh: Mesh, cells: Array) -> Iterator[tuple[Datum, Arr
 
 
 def _in_formula(search: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) -> Array | None:
-    """The place of a narrow peak in the given cells, if there is one. Not collective."""
+    """Return the place of a formula's narrow peak in the cells, or None. Not collective."""
     polytopes = mesh.polytopes
     tops = search.summits()
     if not len(cells) or not len(tops):
@@ -105,7 +105,7 @@ def _in_formula(search: PeakSearch, mesh: Mesh, cells: Array, is_bound: bool) ->
 
 
 def _in_samples(datum: Datum, mesh: Mesh, cells: Array, t: float, sign: float) -> Array | None:
-    """The same by a fine rule, in the cells whose centres stand out most. Collective.
+    """Return the place of a narrow peak, by sampling the most prominent cells. Collective.
 
     `sign` is 1 for a lower bound, −1 for an upper one, and else 0.
     """

@@ -29,26 +29,26 @@ class Lookup(ABC):
 
     @abstractmethod
     def apply(self, *arguments: Any) -> Array:
-        """Its values, which are NaN where it has none."""
+        """Return the function's values, with NaN where it has none."""
 
     @abstractmethod
     def partial(self, axis: int) -> Lookup:
-        """Its derivative in one argument."""
+        """Return the derivative in one argument."""
 
     def enclose(self, *arguments: tuple[Array, Array]) -> tuple[Any, Any]:
-        """Bounds on its values, given bounds on its arguments."""
+        """Return bounds on the values, given bounds on the arguments."""
         return -np.inf, np.inf
 
     def knots(self, axis: int) -> Array:
-        """The values of an argument between which it is linear in that argument, if known."""
+        """Return the knots between which the function is linear in an argument, if known."""
         return np.zeros(0)
 
     def piece(self) -> Lookup | None:
-        """A step function of the same arguments that changes wherever this one jumps."""
+        """Return a step function of its arguments that changes wherever this function jumps."""
         return None
 
     def extent(self) -> str:
-        """Where it has values, for messages."""
+        """Describe where the function has values, for messages."""
         return "its points"
 
 
@@ -82,11 +82,11 @@ class Node:
         return Program([self])
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value, given those of the variables."""
+        """Return the value of the formula, given the values of its variables."""
         return self._program(values)[0]
 
     def apply(self, *arguments: Any) -> Any:
-        """The value of this operation, given those of its arguments."""
+        """Return the value of this operation, given the values of its arguments."""
         operation = self.op if isinstance(self.op, Lookup) else OPERATIONS[str(self.op)]
         return operation.apply(*arguments)
 
@@ -118,7 +118,7 @@ class Program:
 def ordered(
     roots: Iterable[Node], needs: Callable[[Node], Iterable[Node]] = lambda node: node.args
 ) -> list[Node]:
-    """The roots and all that they need, once each, and each after what it needs."""
+    """Return the roots and all nodes that they need, once each, in topological order."""
     done: dict[Node, None] = {}
     stack = list(roots)
     while stack:
@@ -130,7 +130,7 @@ def ordered(
 
 
 def dependents(tape: Iterable[Node], chosen: Callable[[str], bool]) -> set[Node]:
-    """The nodes of a tape that depend on a variable with a chosen name."""
+    """Return the nodes of a tape that depend on a variable with a chosen name."""
     found: set[Node] = set()
     for node in tape:
         is_variable = isinstance(node.op, str) and not node.args
@@ -140,7 +140,7 @@ def dependents(tape: Iterable[Node], chosen: Callable[[str], bool]) -> set[Node]
 
 
 def merged(roots: Sequence[Node]) -> list[Node]:
-    """The same formulas, in which equal parts are one node and so are evaluated once."""
+    """Return the formulas with equal parts merged into one node, which is evaluated once."""
     distinct: dict[object, Node] = {}
     twin: dict[Node, Node] = {}
     for node in ordered(roots):
@@ -151,7 +151,7 @@ def merged(roots: Sequence[Node]) -> list[Node]:
 
 
 def call(op: str | Lookup, *args: Node | float) -> Node:
-    """An operation, done at once if its arguments are numbers."""
+    """Return the node of an operation, which is evaluated at once if its arguments are numbers."""
     nodes = tuple(a if isinstance(a, Node) else Node(float(a)) for a in args)
     node = Node(op, nodes)
     if all(isinstance(a.op, float) for a in nodes):
@@ -173,8 +173,8 @@ class Operation(NamedTuple):
     """An operation of formulas.
 
     Attributes:
-        apply: It in numpy.
-        c: It in C, where IEEE 754 fixes every bit of the result. Else None: numpy's `exp`,
+        apply: The operation in numpy.
+        c: Its C code, if IEEE 754 fixes every bit of the result, or else None. numpy's `exp`,
             `tanh` and the like differ from the C library's in the last place.
         partials: Its derivative in each argument `a`, `b`, as a formula.
     """
@@ -194,12 +194,12 @@ def _special(name: str) -> Callable[..., Any]:
 
 
 def _test(ufunc: np.ufunc, c: str) -> Operation:
-    """A comparison gives 1 or 0, so that it can be multiplied and added like any number."""
+    """Return a comparison that gives 1 or 0, so it can be multiplied and added like a number."""
     return Operation(lambda *args: ufunc(*args) * 1.0, f"({c}) ? 1.0 : 0.0", ("0",) * ufunc.nin)
 
 
 def _chain(a: Any, b: Any) -> Any:
-    """A product of the chain rule, in which 0·∞ and any other undefined slope count as 0."""
+    """Return a product of the chain rule, in which 0·∞ and any other undefined slope count as 0."""
     product = np.multiply(a, b)
     return np.where(np.isfinite(product), product, 0.0)
 

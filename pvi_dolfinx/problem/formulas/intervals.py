@@ -25,7 +25,7 @@ _MONOTONE = (
 
 
 def enclose(tape: Iterable[Node], variables: Mapping[str, Interval]) -> dict[Node, Interval]:
-    """Bounds on every node of a tape. A variable that is not given may have any value."""
+    """Return bounds on every node of a tape. A variable that is not given may have any value."""
     known: dict[Node, Interval] = {}
     with np.errstate(all="ignore"):
         for node in tape:
@@ -45,14 +45,14 @@ def enclose(tape: Iterable[Node], variables: Mapping[str, Interval]) -> dict[Nod
 
 
 def coordinates(lower: Array, upper: Array) -> dict[str, Interval]:
-    """x, y and z in boxes with these corners, of shape (..., d). Absent axes are at 0."""
+    """Return x, y and z in boxes with corners of shape (..., d). Absent axes are at 0."""
     absent = (np.float64(0), np.float64(0))
     dim = lower.shape[-1]
     return {a: (lower[..., i], upper[..., i]) if i < dim else absent for i, a in enumerate(AXES)}
 
 
 def _hull(*values: Any) -> Interval:
-    """The least and greatest of the values that are defined."""
+    """Return the least and greatest of the values that are defined."""
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
@@ -76,7 +76,7 @@ def _modulus(a: Interval) -> Interval:
 
 
 def _holds(a: Interval, phase: float, period: float) -> Any:
-    """Whether `a` holds phase + k·period for a whole k."""
+    """Return whether `a` holds phase + k·period for a whole k."""
     return np.floor((a[1] - phase) / period) > np.floor((a[0] - phase) / period)
 
 
@@ -101,7 +101,7 @@ def _quotient(a: Interval, b: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    """a^b is monotone in each argument on either side of a = 0."""
+    """Enclose a^b, which is monotone in each argument on either side of a = 0."""
     nearest_zero = np.clip(0.0, *a)
     corners = _hull(*(np.power(p, q) for p in (*a, nearest_zero) for q in b))
     whole = (b[0] == b[1]) & (np.floor(b[0]) == b[0])

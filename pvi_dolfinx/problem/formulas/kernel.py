@@ -20,9 +20,9 @@ from pvi_dolfinx.problem.formulas.expression import (
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.compiler import load
 
-_CACHED = 1 << 14  # points that temporaries hold without leaving the processor's cache
-_MAX_OPERATIONS = 2_000  # more take the compiler too long
-_MAX_STAGES = 8  # each stage repeats the arithmetic that it shares with earlier ones
+_CACHED = 1 << 14  # Temporaries for this many points stay in the processor's cache.
+_MAX_OPERATIONS = 2_000  # More operations take the compiler too long.
+_MAX_STAGES = 8  # Each stage repeats the arithmetic that it shares with earlier stages.
 _FLAGS = ("-ffp-contract=off",)  # a fused multiply-add rounds once, where numpy rounds twice
 _SIGNATURE = """void stage{number}(long n, long times, const double *{only} x,
   const double *{only} table, const double *{only} weights, double *{only} work,
@@ -45,7 +45,7 @@ _BODY = """ {{
 
 
 class Interpreter:
-    """Σₖ wₖ f(x, tₖ) for several formulas f, by numpy. Variables that are not given are 0."""
+    """Evaluates Σₖ wₖ f(x, tₖ) for several formulas f with numpy. Missing variables are 0."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
         self._roots = merged(roots)
@@ -69,7 +69,7 @@ class Interpreter:
 
 
 class Kernel:
-    """The same sums, bit for bit, by compiled loops.
+    """Evaluates the sums of an `Interpreter` with compiled loops, and gives the same bits.
 
     C does the operations whose results IEEE 754 fixes. Between its *stages*, numpy does the others
     (`exp`, `^`, tables) in place, on rows of a work array. What depends on time alone is worked
@@ -154,7 +154,7 @@ class Kernel:
         return _SIGNATURE.format(number=number, only=only, inputs=inputs)
 
     def _body(self, number: int) -> str:
-        """A stage stores the arguments of numpy's next calls; the last adds up the results."""
+        """Return the C code of a stage, which stores numpy's next arguments or sums results."""
         names = self._names
         if number < len(self._calls):
             passed = (a for node in self._calls[number] for a in node.args if a in self._rows)
@@ -192,20 +192,20 @@ class Kernel:
 
 
 def compilable(roots: Sequence[Node]) -> bool:
-    """Whether the formulas are small enough to be worth compiling."""
+    """Return whether the formulas are small enough to be worth compiling."""
     tape = ordered(roots)
     return len(tape) < _MAX_OPERATIONS and max(_depths(tape).values()) < _MAX_STAGES
 
 
 def _is_numpy(node: Node) -> bool:
-    """Whether the node is an operation that is left to numpy."""
+    """Return whether the node is an operation that is left to numpy."""
     if isinstance(node.op, Lookup):
         return True
     return bool(node.args) and OPERATIONS[str(node.op)].c is None
 
 
 def _depths(tape: Sequence[Node]) -> dict[Node, int]:
-    """How many of numpy's operations lie on the longest path to each node, itself included."""
+    """Count numpy's operations on the longest path to each node, the node included."""
     depths: dict[Node, int] = {}
     for node in tape:
         depths[node] = max((depths.get(a, 0) for a in node.args), default=0) + _is_numpy(node)

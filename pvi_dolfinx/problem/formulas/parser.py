@@ -1,4 +1,4 @@
-"""Text to a graph of operations, and its derivative. Nothing is ever passed to `eval`."""
+"""Parses text into a graph of operations, and differentiates it. Nothing is passed to `eval`."""
 
 from __future__ import annotations
 
@@ -57,16 +57,16 @@ class _Token(NamedTuple):
 
 
 def parse(text: str, names: Mapping[str, Node] = BUILT_IN) -> Node:
-    """The graph of a formula in the given names. A name may be in another letter case.
+    """Return the graph of a formula in the given names.
 
-    That draws a warning, unless the name is built in.
+    A name may be written in another letter case, which draws a warning unless it is built in.
     `u`, `ux`, `uy` and `uz` are the unknown and its gradient, unless `names` hides them.
     """
     return _FormulaParser(text, names).formula()
 
 
 def define(definitions: Mapping[str, str | float], base: Mapping[str, Node]) -> dict[str, Node]:
-    """`base` and the defined names, which may use one another in any order."""
+    """Return `base` and the defined names, which may use one another in any order."""
     if len(definitions) > MAX_DEFINITIONS:
         raise InputError(f"define: more than {MAX_DEFINITIONS} names. Use a Python function.")
     texts = {str(name): str(text) for name, text in definitions.items()}
@@ -95,16 +95,16 @@ def define(definitions: Mapping[str, str | float], base: Mapping[str, Node]) -> 
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a table or a field cannot have this name."""
+    """Return whether a table or a field cannot have this name."""
     called = _ALIASES.get(name.lower(), name.lower())
     return not name.isidentifier() or name in BUILT_IN or called in OPERATIONS
 
 
 def derivative(root: Node, variable: str | Node) -> Node:
-    """The partial derivative in a variable, or in a constant of `define` given as its node.
+    """Return the partial derivative in a variable, or in the node of a constant of `define`.
 
-    Where the formula branches, it is that of the branch taken. It is finite everywhere: a term
-    of the chain rule that is not, such as the slope of u^½ at 0, counts as 0.
+    Where the formula branches, the branch taken is differentiated. The result is finite everywhere:
+    an infinite term of the chain rule, such as the slope of u^½ at 0, counts as 0.
     """
 
     def needs(node: Node) -> tuple[Node, ...]:
@@ -122,7 +122,7 @@ def derivative(root: Node, variable: str | Node) -> Node:
 
 
 def _chain_rule(node: Node, slopes: list[Node]) -> Node:
-    """Σᵢ ∂ᵢf(a) aᵢ′ for the node f(a), given the slopes aᵢ′ of its arguments."""
+    """Return Σᵢ ∂ᵢf(a) aᵢ′ for the node f(a), given the slopes aᵢ′ of its arguments."""
     if node.op == "where" and any(slope.op != 0.0 for slope in slopes[1:]):
         return call("where", node.args[0], *slopes[1:])
     result = Node(0.0)
@@ -141,7 +141,7 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
 
 
 def _spelling(word: str, names: Mapping[str, object]) -> str | None:
-    """The name that `word` means. T is never taken for t, as it often means the final time."""
+    """Return the name that `word` means. T is never taken for t, as it may be the final time."""
     if word in names:
         return word
     alike = [name for name in names if name.casefold() == word.casefold() and name != "t"]
@@ -149,7 +149,7 @@ def _spelling(word: str, names: Mapping[str, object]) -> str | None:
 
 
 def _warn_of_case(written: str, name: str) -> None:
-    """Formulas often mean two things by u and U, or by r and R."""
+    """Warn of a name in another case, since u and U, or r and R, often mean different things."""
     message = f"'{written}' in a formula is taken for '{name}', which differs only in case."
     remedy = f"Write {name} if that is meant, or else define {written} too."
     if written in STATE:
@@ -158,7 +158,7 @@ def _warn_of_case(written: str, name: str) -> None:
 
 
 class _FormulaParser:
-    """Precedence climbing, with Python's precedence."""
+    """A parser by precedence climbing, with Python's precedence of operators."""
 
     def __init__(self, text: str, names: Mapping[str, Node]) -> None:
         if len(text) > MAX_LENGTH:
@@ -252,7 +252,7 @@ class _FormulaParser:
         return call(token.op, *args)
 
     def arguments(self) -> tuple[list[Node], bool]:
-        """What stands in brackets, and whether one of its commas could be a decimal comma."""
+        """Return the arguments in brackets, and whether a comma could be a decimal comma."""
         self.tokens.pop()
         args = [self.expression(0)]
         doubtful = False

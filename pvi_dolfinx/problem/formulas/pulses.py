@@ -14,19 +14,19 @@ from pvi_dolfinx.problem.formulas.expression import Lookup, Node, dependents, or
 from pvi_dolfinx.problem.formulas.intervals import Interval, enclose
 from pvi_dolfinx.support.arrays import Array
 
-SHORT = 0.1  # of the run: the longest pulse
-_SLICES = 512  # of the run, in the first sampling
-_RESOLUTION = 0.03  # of a signal's range: the most that it may do between two samples
-_ROUNDS = 14  # of cutting slices in 8, which reaches the spacing of floats
-_MAX_CUTS = 4096  # slices cut for one signal in a round; more means that it is busy throughout
-_FLANK = 2.0  # lengths of a pulse, for which the signal must be quiet on both sides
-_QUIET = 0.25  # of a pulse's height: the most that the signal may vary on those flanks
-_TAIL = 0.01  # of a pulse's height: where it starts and ends
-_ROUNDING = 1e-12  # of a signal's size: a range below this is noise
+SHORT = 0.1  # The longest pulse lasts this share of the run.
+_SLICES = 512  # The first sampling cuts the run into this many slices.
+_RESOLUTION = 0.03  # A signal may vary by this share of its range between two samples.
+_ROUNDS = 14  # This many rounds of cutting slices in 8 reach the spacing of floats.
+_MAX_CUTS = 4096  # A signal that needs more slices cut in one round varies all the time.
+_FLANK = 2.0  # A signal must be quiet for this many lengths of a pulse, on both sides of it.
+_QUIET = 0.25  # On these flanks, the signal may vary by this share of the pulse's height.
+_TAIL = 0.01  # A pulse starts and ends at this share of its height.
+_ROUNDING = 1e-12  # A range below this share of a signal's size is noise.
 
 
 def excursions(root: Node, space: dict[str, Interval], end: float, switches: Array) -> Array:
-    """The start, peak and end of each pulse in [0, end], of shape (m, 3). Jumps do not count."""
+    """Return the start, peak and end of each pulse in [0, end], as rows. Jumps do not count."""
     timed = dependents(root.tape, lambda name: name == "t")
     nodes = [node for node in root.tape if node in timed and node.args]
     if not nodes:
@@ -51,7 +51,7 @@ def excursions(root: Node, space: dict[str, Interval], end: float, switches: Arr
 
 
 def runs(spans: Array, reach: Array | float = 0.0) -> Array:
-    """Intervals of shape (n, 2), sorted, and joined where one ends within its reach of the next."""
+    """Sort intervals of shape (n, 2), and join each to the next if that is within its reach."""
     if not len(spans):
         return spans
     order = np.argsort(spans[:, 0], kind="stable")
@@ -62,14 +62,14 @@ def runs(spans: Array, reach: Array | float = 0.0) -> Array:
 
 
 def _across(times: Array, switches: Array) -> Array:
-    """Which slices between the times lie within a switch."""
+    """Return which slices between the times lie within a switch."""
     return np.searchsorted(switches.ravel(), times[:-1], side="right") % 2 == 1
 
 
 def _sampled(
     nodes: list[Node], space: dict[str, Interval], times: Array, switches: Array
 ) -> tuple[Array, Array]:
-    """More times, between which bounds show that nothing hides, and the signals at them."""
+    """Add times until interval bounds rule out hidden pulses, and return them and the signals."""
     tape = ordered(nodes)
     placed = dependents(tape, lambda name: name != "t")
     sides = [(node, side) for node in nodes for side in ((0, 1) if node in placed else (0,))]
@@ -105,7 +105,7 @@ def _sampled(
 
 
 def _defined(values: Array) -> Array:
-    """The values, with each that is not finite replaced by a neighbour."""
+    """Return the values, with each that is not finite replaced by a neighbour."""
     finite = np.isfinite(values)
     if finite.all() or not finite.any():
         return np.where(finite, values, 0.0)
@@ -113,7 +113,7 @@ def _defined(values: Array) -> Array:
 
 
 def _pulses(times: Array, values: Array) -> Iterator[Array]:
-    """Pulses among the bursts in which a signal is steeper than ever higher thresholds."""
+    """Yield the pulses among the bursts where a signal is steep, for rising thresholds."""
     slices = np.column_stack([times[:-1], times[1:]])
     slopes = abs(np.diff(values)) / np.diff(times)
     threshold = np.ptp(values) / times[-1]
@@ -127,7 +127,7 @@ def _pulses(times: Array, values: Array) -> Iterator[Array]:
 
 
 def _judged(times: Array, values: Array, spans: Array) -> Array:
-    """As pulses, those spans in which the signal leaves a quiet level and comes back to it."""
+    """Return as pulses the spans in which the signal leaves a quiet level and comes back."""
     first, last = np.searchsorted(times, spans.T)
     flank = _FLANK * (spans[:, 1] - spans[:, 0])
     before = np.searchsorted(times, spans[:, 0] - flank, side="right") - 1
@@ -152,12 +152,12 @@ def _judged(times: Array, values: Array, spans: Array) -> Array:
 
 
 def extremes(values: Array, first: Array, last: Array) -> tuple[Array, Array]:
-    """The least and greatest of each run `values[first : last + 1]`."""
+    """Return the least and greatest of each run `values[first : last + 1]`."""
     cuts = np.column_stack([first, last]).ravel()
     low, high = (f(f.reduceat(values, cuts)[::2], values[last]) for f in (np.minimum, np.maximum))
     return low, high
 
 
 def _overlap(pulses: Array, known: Array) -> Array:
-    """Which pulses have their peak within a known one."""
+    """Return which pulses have their peak within a known one."""
     return np.searchsorted(runs(known[:, ::2]).ravel(), pulses[:, 1]) % 2 == 1

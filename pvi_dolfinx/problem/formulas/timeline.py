@@ -22,17 +22,17 @@ from pvi_dolfinx.problem.formulas.pulses import SHORT, excursions, runs
 from pvi_dolfinx.support.arrays import Array
 
 MAX_SWITCHES = 100_000
-_MAX_INTERVALS = 4 * MAX_SWITCHES  # undecided at once; more means bounds that never tighten
-_BATCH = 2048  # intervals that numpy bounds in about the time of one
-_INSTANT = 32  # floats; changes closer than this are one switch, blurred by rounding
-_FIRST_INSTANT = 1e-30  # of the run: changes before this are at t = 0
-_WINDOW_SLICES = 512  # of the run, in the first search for windows
-_WINDOW_ROUNDS = 8  # each makes the ends of windows 16 times sharper
+_MAX_INTERVALS = 4 * MAX_SWITCHES  # More undecided intervals mean bounds that never tighten.
+_BATCH = 2048  # numpy bounds this many intervals in about the time that it takes for one.
+_INSTANT = 32  # Changes within this many floats are one switch, blurred by rounding.
+_FIRST_INSTANT = 1e-30  # Changes before this share of the run are at t = 0.
+_WINDOW_SLICES = 512  # The first search for windows cuts the run into this many slices.
+_WINDOW_ROUNDS = 8  # Each round makes the ends of the windows 16 times sharper.
 _STEP_FUNCTIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not", "sign", "floor", "ceil")
 
 
 class Timeline(NamedTuple):
-    """What a time step must not leap over.
+    """The jumps and pulses of a datum, which a time step must not leap over.
 
     Attributes:
         switches: Of shape (n, 2), sorted: a float just before and one just after each time at
@@ -48,7 +48,7 @@ class Timeline(NamedTuple):
 
 
 def joined(timelines: Iterable[Timeline]) -> Timeline:
-    """The timeline of several data together."""
+    """Return the timeline of several data together."""
     switches, pulses, complete = zip(Timeline(), *timelines, strict=True)
     return Timeline(
         _distinct(np.concatenate(switches)),
@@ -58,7 +58,7 @@ def joined(timelines: Iterable[Timeline]) -> Timeline:
 
 
 def of_formula(root: Node, end: float, box: Array) -> Timeline:
-    """The timeline of a formula over [0, end], for points in the box with these two corners."""
+    """Return the timeline of a formula over [0, end], for the points of a box."""
     (root,) = merged([root])
     guards = [guard for node in root.tape for guard in _guards(node)]
     tape = ordered(guards)
@@ -78,7 +78,7 @@ def of_formula(root: Node, end: float, box: Array) -> Timeline:
 
 
 def _guards(node: Node) -> list[Node]:
-    """Step functions, of which one changes wherever this operation makes a jump."""
+    """Return step functions, one of which changes wherever this operation jumps."""
     if isinstance(node.op, Lookup):
         piece = node.op.piece()
         return [call(piece, *node.args)] if piece else []
@@ -98,7 +98,7 @@ def _guards(node: Node) -> list[Node]:
 
 
 def _sign_changes(divisor: Node) -> list[Node]:
-    """Guards for the zeros of a divisor's factors, at which sin(t)/abs(sin(t)) jumps."""
+    """Return guards for the zeros of a divisor's factors, where sin(t)/abs(sin(t)) jumps."""
 
     def factors(node: Node) -> tuple[Node, ...]:
         if node.op == "*":
@@ -109,7 +109,7 @@ def _sign_changes(divisor: Node) -> list[Node]:
 
 
 def _switches(guards: Sequence[Node], end: float) -> tuple[Array, bool]:
-    """Where step functions of t change, and whether that is surely everywhere.
+    """Return where step functions of t change, and whether the list is certainly complete.
 
     Intervals are cut until bounds show every guard to be constant on them, or until their ends
     are neighbouring floats. Times are held as their bit patterns, which count the floats.
@@ -157,7 +157,7 @@ def _limit(count: int, end: float) -> None:
 
 
 def _cut(spans: Array, parts: int) -> Array:
-    """Each interval of whole numbers in about so many equal parts, none of them empty."""
+    """Cut each interval of integers into about `parts` equal parts, none of them empty."""
     step = -((spans[:, :1] - spans[:, 1:]) // parts)
     cuts = spans[:, :1] + np.minimum(step * np.arange(parts + 1), spans[:, 1:] - spans[:, :1])
     pieces = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
@@ -165,18 +165,18 @@ def _cut(spans: Array, parts: int) -> Array:
 
 
 def _distinct(switches: Array) -> Array:
-    """Sorted switches, with those of one instant joined."""
+    """Sort the switches, and join those that happen at one instant."""
     return runs(switches, _INSTANT * np.spacing(switches[:, 1]))
 
 
 def _fronts(guards: Sequence[Node], space: dict[str, Interval], end: float) -> list[Node]:
-    """Those step functions of both x and t that may change at all."""
+    """Return the step functions of both x and t that may change during the run."""
     bounds = enclose(ordered(guards), {**space, "t": (np.float64(0), np.float64(end))})
     return [guard for guard in guards if bounds[guard][0] < bounds[guard][1]]
 
 
 def _windows(front: Node, space: dict[str, Interval], end: float) -> Array:
-    """The intervals of time in which a step function of x and t may vary within the box."""
+    """Return the intervals of time in which a step function of x and t may vary within the box."""
 
     def varies(start: Array, stop: Array) -> Array:
         low, high = enclose(front.tape, {**space, "t": (start, stop)})[front]
@@ -197,7 +197,7 @@ def _windows(front: Node, space: dict[str, Interval], end: float) -> Array:
 
 
 def _isolated(windows: Sequence[Array], end: float) -> Array:
-    """As pulses, the windows that are short or that open and close, with quiet around them."""
+    """Return as pulses the isolated windows that are short, or that both open and close."""
     chosen = [np.zeros((0, 2))]
     for spans in windows:
         lengths = spans[:, 1] - spans[:, 0]

@@ -24,12 +24,12 @@ if TYPE_CHECKING:  # these take a third of a second to import
 MAX_ROWS = 10_000_000
 MAX_ARGUMENTS = 4  # x, y, z and t
 MAX_SCATTERED = {2: 2_000_000, 3: 200_000, 4: 20_000}  # by arguments: half a minute for Qhull
-_ROUNDING = 1e-9  # of a table's extent: how far outside it an argument is taken to be on its edge
-_UNLIKE_UNITS = 100  # extents that differ by more are scaled alike before triangulating
+_ROUNDING = 1e-9  # An argument within this share of a table's extent from its edge is on the edge.
+_UNLIKE_UNITS = 100  # Extents that differ by more than this factor are scaled before triangulating.
 
 
 def table(name: str, rows: npt.ArrayLike) -> Lookup:
-    """The function whose arguments are all columns but the last, and whose value is the last."""
+    """Return the function whose value is the last column, and whose arguments are the others."""
     numbers = _numbers(rows)
     points = numbers[:, :-1]
     values = numbers[:, -1]
@@ -72,7 +72,7 @@ class _Table(Lookup):
         )
 
     def evaluate(self, arguments: tuple[Any, ...], compute: Callable[[Array], Array]) -> Array:
-        """`compute` at the points that the arguments give, with NaN outside the table's box."""
+        """Apply `compute` at the points given by the arguments, with NaN outside the box."""
         stacked = np.stack(np.broadcast_arrays(*arguments), axis=-1)
         points = stacked.reshape(-1, self.arity)
         nearest = np.fmin(np.fmax(points, self.lower), self.upper)
@@ -106,7 +106,7 @@ class _Derived(Lookup):
 
 
 class _Counter(_Derived):
-    """How many of some sorted numbers the argument has reached."""
+    """A step function that counts how many of some sorted marks its argument has reached."""
 
     def __init__(self, source: _Table, marks: Array) -> None:
         super().__init__(source, lambda points: self.apply(points[:, 0]))
@@ -161,7 +161,7 @@ class Grid(_Table):
         self._grid = values
 
     def enclose(self, *arguments: Interval) -> Interval:
-        """Each argument bounds the value by the extremes over all the other axes."""
+        """Bound the value by each argument in turn, with the extremes over all the other axes."""
         pairs = list(zip(self._envelopes, arguments, strict=True))
         lows = [floor.enclose(argument)[0] for (floor, _), argument in pairs]
         highs = [ceiling.enclose(argument)[1] for (_, ceiling), argument in pairs]
@@ -232,7 +232,7 @@ class Scattered(_Table):
             ) from None
 
     def _planes(self, points: Array) -> tuple[Array, Array]:
-        """The value and the gradient at each point; NaN outside the hull."""
+        """Return the value and the gradient at each point; NaN outside the hull."""
         mesh = self._triangulation
         scaled = (points - self.lower) / self._scales
         simplices = mesh.find_simplex(scaled, tol=_ROUNDING)
@@ -251,7 +251,7 @@ class Scattered(_Table):
 
 
 def _numbers(rows: npt.ArrayLike) -> Array:
-    """The rows as floats, if they can make a table."""
+    """Return the rows as floats, or refuse them if they cannot make a table."""
     try:
         given = np.asarray(rows)
         if given.dtype.names:  # a record for each row
@@ -275,7 +275,7 @@ def _numbers(rows: npt.ArrayLike) -> Array:
 
 
 def _in_order(x: Array, y: Array) -> tuple[Array, Array]:
-    """A series by rising abscissa, in which only a jump repeats one."""
+    """Sort a series by abscissa. Only a jump may repeat an abscissa."""
     if (np.diff(x) <= 0).all():
         x, y = x[::-1], y[::-1]
     was_sorted = (np.diff(x) >= 0).all()
@@ -293,5 +293,5 @@ def _in_order(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _segments(knots: Array, x: Array) -> Array:
-    """The number of the interval between knots that holds each x."""
+    """Return the number of the interval between knots that holds each x."""
     return np.clip(np.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)

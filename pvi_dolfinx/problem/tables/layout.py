@@ -17,7 +17,7 @@ from pvi_dolfinx.problem.tables.interpolation import MAX_ARGUMENTS
 from pvi_dolfinx.problem.tables.numbers import Cell, is_meant_as_number, is_missing, is_number
 from pvi_dolfinx.support.arrays import Array
 
-SAMPLE = 200  # rows, from which the separator and the layout are worked out
+SAMPLE = 200  # The separator and the layout are worked out from this many rows.
 _UNIT = re.compile(r"\s*([(\[,/]| in ).*", re.S)  # as in "x (m)", "x [m]", "x / m" and "x in m"
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt|somme):?", re.I)
 

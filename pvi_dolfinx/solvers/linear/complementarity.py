@@ -15,8 +15,9 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.compiler import loader
 
-ROW_ROUND_OFF = 16 * math.ulp(1.0)  # of the terms of a row: what its residual may be off by
-_WEAK_DIAGONAL = 0.05  # of a row's moduli; strong advection can leave less, or a negative one
+ROW_ROUND_OFF = 16 * math.ulp(1.0)  # A row's residual may be off by this share of its terms.
+# Under strong advection, a diagonal is raised to this share of its row's moduli.
+_WEAK_DIAGONAL = 0.05
 
 kernels = loader(__file__, "defect")
 
@@ -27,7 +28,7 @@ class Operator:
 
     Attributes:
         matrix: A.
-        symmetric: Whether A is.
+        symmetric: Whether A is symmetric.
         dominance: About how many times the diagonal exceeds the row sums: 1 for a very short
             step, and of the order of (L/h)² for a steady problem.
         contrast: About the ratio of the strongest couplings to the weakest, from jumps and
@@ -57,7 +58,7 @@ class Operator:
 
     @cached_property
     def positive(self) -> bool:
-        """Whether the diagonal is, which relaxation needs."""
+        """Whether the diagonal is positive, as relaxation requires."""
         return not total(self.comm, (self.matrix.diagonal <= 0).any())
 
     @cached_property
@@ -121,7 +122,7 @@ class Complementarity:
         return self.measure_both(u, None)[0]
 
     def measure_both(self, u: Array, other: Array | None) -> tuple[Iterate, float, float]:
-        """`measure` of u, and the defect and the size of another vector, in one pass over A."""
+        """Measure u, and find the defect and the size of another vector, in one pass over A."""
         A = self.operator.matrix
         u = A.with_ghosts(u)
         other = None if other is None else A.with_ghosts(other)
@@ -134,6 +135,6 @@ class Complementarity:
         return Iterate(u[: len(residual)], residual, defect, size), other_defect, other_size
 
     def project(self, u: Array) -> Array:
-        """The nearest vector within the bounds."""
+        """Return the nearest vector within the bounds."""
         result = np.maximum(u, self.lower)
         return np.minimum(result, self.upper, out=result)

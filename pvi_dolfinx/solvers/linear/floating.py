@@ -1,4 +1,4 @@
-"""Steady problems on pieces of the domain whose level only a bound holds. All is collective."""
+"""Steady problems in which only a bound fixes the level of u on a piece. Collective."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from pvi_dolfinx.solvers.stopping import RTOL, StoppingTest
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-_SPRING = 1e-4  # of the stiffness of the smoothest mode that is not constant
-_SETTLINGS = 4  # each takes four digits off the springs' pull, which leaves round-off
-_NO_FORCE = 1e-9  # of the greatest force that the springs have had
+_SPRING = 1e-4  # The springs have this share of the stiffness of the smoothest non-constant mode.
+_SETTLINGS = 4  # Each solve takes four digits off the springs' pull, so four leave round-off.
+_NO_FORCE = 1e-9  # A contact force below this share of the springs' greatest pull is round-off.
 
 
 def settle(
     problem: Complementarity, floating: Array, solver: LinearStepSolver, first: Iterate
 ) -> tuple[Iterate, Work]:
-    """An iterate with the right contact set, on which the singular matrix becomes regular.
+    """Return an iterate with the right contact set, on which the singular matrix becomes regular.
 
     Weak springs tie the floating unknowns to a level beyond their bound, and then again and again
     to the last solution: the proximal point method. If the load presses a piece on a bound, it

@@ -1,4 +1,4 @@
-"""Walks along the couplings of a distributed matrix. All is collective."""
+"""Walks along the couplings of a distributed matrix. All calls are collective."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ kernels = loader(__file__, "graphs")
 
 
 def greatest_nearby(A: Matrix, values: Array) -> Array:
-    """For each owned unknown, the greatest value of itself and those that it is coupled to."""
+    """Return the greatest value among each owned unknown and the unknowns coupled to it."""
     result = np.empty(A.columns.owned)
     kernels().raise_to_neighbours(*_pattern(A), A.with_ghosts(values), result)
     return result
 
 
 def greatest_connected(A: Matrix, values: Array, passable: Array) -> Array:
-    """For each passable unknown, the greatest value on a path of passable ones, or just beside it.
+    """Return the greatest value on or beside each connected piece of passable unknowns.
 
-    The others keep their values. Each rank settles its own connected pieces at once, so the
-    exchanges are as many as the ranks that a piece passes through.
+    Other unknowns keep their values. Each rank settles its own pieces at once, so there is one
+    exchange for each rank that a piece passes through.
     """
     layout = A.columns
     result = A.with_ghosts(values)

@@ -14,7 +14,7 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import offsets, total
 from pvi_dolfinx.support.layout import Layout
 
-_PRIME = 997  # the squares modulo a prime show no pattern
+_PRIME = 997  # The squares modulo a prime make an irregular sequence of signs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Matrix:
 
     @classmethod
     def from_global(cls, comm: MPI.Comm, rows: sp.csr_array, owned: int) -> Matrix:
-        """From rows with global columns, of which this rank is to own `owned`. Collective.
+        """Build it from rows with global columns, `owned` of which this rank owns. Collective.
 
         The matrix need not be square. It takes over the values of `rows`.
         """
@@ -47,7 +47,7 @@ class Matrix:
         return cls(local, layout)
 
     def to_petsc(self, scale: float = 1.0) -> PETSc.Mat:
-        """A PETSc copy, which the caller destroys. Collective."""
+        """Return a PETSc copy, which the caller destroys. Collective."""
         return self.copy_to(blank(self.columns), scale)
 
     def copy_to(self, A: PETSc.Mat, scale: float) -> PETSc.Mat:
@@ -77,7 +77,7 @@ class Matrix:
         return math.sqrt(total(layout.comm, skew @ skew) / max(layout.total, 1))
 
     def plus_diagonal(self, values: Array) -> Matrix:
-        """A copy with these values added to the diagonal, which the pattern must hold."""
+        """Return a copy with these values added to the diagonal, which the pattern must hold."""
         rows = self.rows
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         data = rows.data.copy()
@@ -94,19 +94,19 @@ class Matrix:
         return abs(self.rows).sum(axis=1)
 
     def with_ghosts(self, values: Array) -> Array:
-        """A copy of the owned entries of `values`, followed by the ghosts. Collective."""
+        """Return a copy of the owned entries of `values`, followed by the ghosts. Collective."""
         result = np.empty(self.columns.size)
         result[: self.columns.owned] = values[: self.columns.owned]
         return self.columns.forward(result)
 
 
 def blank(layout: Layout) -> PETSc.Mat:
-    """A square PETSc matrix with no entries yet. Collective."""
+    """Return a square PETSc matrix with no entries yet. Collective."""
     size = (layout.owned, layout.total)
     return PETSc.Mat().createAIJ((size, size), nnz=0, comm=layout.comm)
 
 
 def csr(rows: sp.csr_array) -> tuple[int, Array, Array, Array]:
-    """A matrix as the kernels take it."""
+    """Return a matrix as the kernels take it: its row count and its three CSR arrays."""
     starts = rows.indptr.astype(np.int32, copy=False)
     return rows.shape[0], starts, rows.indices.astype(np.int32, copy=False), rows.data

@@ -1,13 +1,13 @@
-"""Iterations that give SNES a first iterate which is, as a rule, the solution.
+"""Iterations that give SNES a first iterate, which is usually the solution already.
 
 | File | Holds |
 |---|---|
-| `choice`, `budget` | `Predictor`, which runs the cheapest iteration below; when that gives way |
+| `choice`, `cost_limit` | `Predictor`, which runs the cheapest iteration; when it gives up |
 | `relaxation`, `correction` | projected SOR: the choice of ω and of when to stop; the sweeps |
 | `conjugate`, `workspace` | projected conjugate gradients: the iteration; its vectors |
-| `multigrid` | their preconditioner |
-| `active_set`, `factorisation` | the active set method: the iteration; its linear solves |
-| `filtered`, `ordering`, `sell` | the matrix: the entries kept, the order of rows, the storage |
+| `multigrid`, `aggregation` | their preconditioner; its coarse levels |
+| `active_set` | the primal-dual active set method |
+| `ordering`, `sell` | the matrix of the sweeps: the order of its rows; its storage |
 | `kernels` | the inner loops, in C |
 """
 

@@ -24,19 +24,19 @@ from pvi_dolfinx.support.communicators import total
 # Costs in sweeps, as measured. Nested dissection takes n, n^(3/2) and n² operations in 1D to 3D.
 _FACTORISATION = {1: (4.0, 0.0), 2: (2.5, 0.5), 3: (0.1, 1.0)}  # a factor, and a power of n
 _SOLVE = {1: (4.0, 0.0), 2: (0.2, 0.5), 3: (0.7, 0.5)}
-_USUAL_FACTORISATIONS = 1.5  # in a step
-_USUAL_SOLVES = 12  # in a step, where old factorisations are tried
-_WORTH_KEEPING = 5  # solves that a factorisation must cost, for an old one to be worth a try
-_SMOOTH_FROM = 10_000  # unknowns; on fewer, setting the sweeps up costs more than they save
-_FEW_CHANGES = 10  # of the set, which the plain method settles in an iteration or two
-_MOST_REFINEMENTS = 3  # solves on a settled set, which rounding errors may call for
+_USUAL_FACTORISATIONS = 1.5  # A step is expected to take this many.
+_USUAL_SOLVES = 12  # A step is expected to take this many, if old factorisations are reused.
+_WORTH_KEEPING = 5  # A factorisation is worth reusing if it costs more than this many solves.
+_SMOOTH_FROM = 10_000  # On fewer unknowns, setting up the sweeps costs more than they save.
+_FEW_CHANGES = 10  # The plain method settles this many changes of the set in an iteration or two.
+_MOST_REFINEMENTS = 3  # Rounding errors may call for this many more solves on a settled set.
 
 
 class ActiveSet:
-    """While the set is still moving, a rough solve with the last factorisation shows where to.
+    """The iteration. While the set still moves, it solves roughly with an old factorisation.
 
     Attributes:
-        cost: The sweeps that it expects a step to be worth; infinite where it cannot be used.
+        cost: The expected cost of a step in sweeps, which is infinite where it cannot be used.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -61,7 +61,7 @@ class ActiveSet:
         budget: CostLimit,
         smooth: Callable[[Iterate], Iterate],
     ) -> tuple[bool, Iterate, Work, float]:
-        """Whether it converged within the budget, the last iterate, and what it took and cost.
+        """Return whether it converged within the budget, the last iterate, the work and the cost.
 
         On a large problem `smooth` moves the contact set locally, for less than a solve costs.
         """
@@ -115,7 +115,7 @@ class ActiveSet:
 
 
 def _on_bounds(problem: Complementarity, iterate: Iterate) -> tuple[Array, Array]:
-    """The unknowns to hold, and u with those on their bounds."""
+    """Return the unknowns to hold, and u with these unknowns moved onto their bounds."""
     trial = iterate.u - iterate.residual * problem.operator.reciprocal
     clipped = problem.project(trial)
     held = (trial <= problem.lower) | (trial >= problem.upper)

@@ -20,16 +20,16 @@ from pvi_dolfinx.support.layout import Layout
 from pvi_dolfinx.support.routing import Routing
 
 # These two gave about the fewest cycles over all methods, dimensions and hard coefficients.
-_STRONG = 0.04  # of √(A_ii A_jj): weaker couplings do not join an aggregate
-_DAMPING = 1.6  # above the usual 4/3, since the sums of moduli overestimate the spectral radius
-_STALLED = 0.8  # aggregates for each unknown, from which a further level is not worth having
-_UPWINDING = 0.5  # With less the cycle diverges in a strong wind; with more it is slow in a vortex.
-_COARSEST = 10  # unknowns: so few that smoothing stands in for a coarse solve
-_LEAST_SHARE = 200  # of a level's unknowns, for a rank to get any
+_STRONG = 0.04  # Couplings below this share of √(A_ii A_jj) do not join an aggregate.
+_DAMPING = 1.6  # This exceeds the usual 4/3, as sums of moduli overestimate the spectral radius.
+_STALLED = 0.8  # With this many aggregates for each unknown, a further level is not worth having.
+_UPWINDING = 0.5  # With less, the cycle diverges in a fast flow. With more, it is slow in a vortex.
+_COARSEST = 10  # On this few unknowns, smoothing stands in for a coarse solve.
+_LEAST_SHARE = 200  # A rank gets at least this many of a level's unknowns, or none.
 
 
 def coarse_levels(A: Matrix, scale: float) -> Iterator[tuple[Matrix, Matrix]]:
-    """P and scale · Pᵀ A P for each level below A, from fine to coarse. Collective.
+    """Yield P and scale · Pᵀ A P for each level below A, from fine to coarse. Collective.
 
     Where advection dominates on a level, diffusion is added to it.
     """
@@ -44,7 +44,7 @@ def coarse_levels(A: Matrix, scale: float) -> Iterator[tuple[Matrix, Matrix]]:
 
 
 def _prolongation(A: Matrix) -> Matrix | None:
-    """The rows of P for owned unknowns and ghosts, or None if A cannot be coarsened."""
+    """Return the rows of P for owned unknowns and ghosts, or None if A cannot be coarsened."""
     layout, rows = A.columns, csr(A.rows)
     comm = layout.comm
     strong = np.empty(A.rows.nnz, dtype=bool)
@@ -65,7 +65,7 @@ def _prolongation(A: Matrix) -> Matrix | None:
 
 
 def _upwinded(A: Matrix) -> Matrix:
-    """A with diffusion between a rank's own unknowns, where advection has made an entry positive.
+    """Return A with diffusion added where advection has made an owned entry positive.
 
     Coarse cells have large Péclet numbers, at which Gauss-Seidel would diverge. A pair gets a share
     of the upwind scheme's max(0, A_ij, A_ji), taken no larger than the advection |A_ij − A_ji| / 2.
@@ -80,7 +80,7 @@ def _upwinded(A: Matrix) -> Matrix:
 
 
 def _with_ghost_rows(rows: sp.csr_array, layout: Layout) -> sp.csr_array:
-    """The owned rows, followed by copies of those of the ghosts."""
+    """Return the owned rows, followed by copies of the ghosts' rows."""
     if layout.comm.size == 1:
         return rows
     routes = by_rank(layout.comm, layout.owners)
@@ -91,7 +91,7 @@ def _with_ghost_rows(rows: sp.csr_array, layout: Layout) -> sp.csr_array:
 
 
 def _summed(share: sp.csr_array, layout: Layout) -> Matrix:
-    """The sum of all ranks' square matrices over their owned unknowns and ghosts."""
+    """Return the sum of all ranks' square matrices over their owned unknowns and ghosts."""
     comm, numbers = layout.comm, layout.global_indices()
     if comm.size == 1:
         return Matrix.from_global(comm, share, layout.owned)
@@ -104,10 +104,10 @@ def _summed(share: sp.csr_array, layout: Layout) -> Matrix:
 
 
 def _share(firsts: Array, rank: int) -> int:
-    """How many coarse unknowns a rank owns, given where the aggregates of each begin.
+    """Return how many coarse unknowns a rank owns, given where the aggregates of each begin.
 
-    Where they are few, the first of some consecutive ranks takes those of all, so that the next
-    aggregates can reach across the cuts between them.
+    Where aggregates are few, the first rank of each group takes all of the group's, so that the
+    next level's aggregates can reach across the cuts between those ranks.
     """
     ranks = len(firsts) - 1
     group = -(-ranks * _LEAST_SHARE // firsts[-1])

@@ -22,14 +22,14 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import total
 
 # Costs, in sweeps
-_USUAL_CYCLES = 32  # what a step is expected to take, until one has been counted
+_USUAL_CYCLES = 32  # A step is expected to take this many V-cycles, until one has been counted.
 _SWEEPS_PER_MATRIX = 40  # packing a new matrix for the sweeps
-_SWEEPS_PER_ORDERING = 100  # colouring and layering the first
-_COLD_ACTIVE_SETS = 3  # times the usual cost: the contact set moves one layer an iteration
-_FAILURE = 10  # times the usual cost: what is expected on another matrix, after a failure
+_SWEEPS_PER_ORDERING = 100  # colouring and layering the first matrix
+_COLD_ACTIVE_SETS = 3  # A cold start costs this factor more, as contact moves a layer an iteration.
+_FAILURE = 10  # After a failure, an iteration is expected to cost this factor more on a new matrix.
 
-_SMOOTHING_RUNS = 10  # of the pipeline of sweeps, which cost about one triangular solve
-_SMOOTHING_OMEGA = 1.7  # the best for errors that are some ten cells wide
+_SMOOTHING_RUNS = 10  # This many pipelines of sweeps cost about one triangular solve.
+_SMOOTHING_OMEGA = 1.7  # This ω is the best for errors that are some ten cells wide.
 
 # On a regular grid and a long step, most entries come from the mass matrix alone, and are below
 # this share of the diagonal. Under a contrast, such entries may be all that couples two unknowns.
@@ -43,33 +43,34 @@ Outcome = tuple[bool, Iterate, Work, float]  # whether it converged, where, its 
 
 
 class Predictor:
-    """Costs are counted in sweeps and never timed, so that runs repeat exactly.
+    """Chooses among projected SOR, projected conjugate gradients and the active set method.
 
-    The iteration that is expected to be the cheapest runs, until it has spent more than the next
-    would. One that fails is not tried again on a like matrix; SNES finishes whatever is left.
+    The iteration that is expected to be the cheapest runs until it has spent more than the next
+    would. If it fails, it is not tried again on a similar matrix, and SNES finishes what is left.
+    Costs are counted in sweeps and never timed, so that runs repeat exactly.
     """
 
     def __init__(self) -> None:
-        # Of the present matrix
+        # These belong to the present matrix.
         self._operator: Operator | None = None
         self._filtered: FilteredMatrix | None = None
         self._correction: Correction | None = None
         self._cg: ProjectedCG | None = None
-        # Of all matrices that are like the one with this diagonal
+        # These are kept while matrices stay similar to the one with this diagonal.
         self._diagonal: Array = np.zeros(0)
         self._dominance = 1.0
         self._sor: ProjectedSOR | None = None
         self._hierarchy: Hierarchy | None = None
         self._costs: dict[str, float] = {}
-        # Of all matrices
+        # These are kept for the whole run.
         self._active_set: ActiveSet | None = None
-        self._cost_corrections: dict[str, float] = {}  # true over first costs
+        self._cost_corrections: dict[str, float] = {}  # measured costs over first guesses
         self._first_costs: dict[str, float] = {}
 
     def improve(
         self, problem: Complementarity, first: Iterate, test: StoppingTest
     ) -> tuple[Iterate, Work]:
-        """An iterate that meets the test, or else the best that it found. Collective."""
+        """Return an iterate that meets the test, or else the best that it found. Collective."""
         is_cold = self._operator is None  # the first step has no guess, and says little of others
         packing = 0
         if problem.operator is not self._operator:
@@ -132,7 +133,7 @@ class Predictor:
         return self._active_set.run(problem, first, test, budget, partial(self._smooth, problem))
 
     def _smooth(self, problem: Complementarity, iterate: Iterate) -> Iterate:
-        """A few projected sweeps; or the iterate itself, if they diverge."""
+        """Return the iterate after a few projected sweeps, or unchanged if they diverge."""
         correction = self._correction = self._correction or Correction(
             self._packed(problem.operator)
         )
@@ -142,7 +143,7 @@ class Predictor:
         return problem.measure(correction.corrected()) if changes[-1] <= changes[0] else iterate
 
     def _packed(self, operator: Operator) -> FilteredMatrix:
-        """The matrix of the sweeps. A hierarchy lasts only as long as their order does."""
+        """Return the matrix for the sweeps, and drop the hierarchy if their order has changed."""
         old = self._filtered
         if old is None or old.matrix is not operator.matrix:
             negligible = _NEGLIGIBLE if operator.contrast < _LOW_CONTRAST else 0.0
@@ -153,7 +154,7 @@ class Predictor:
         return self._filtered
 
     def _adopt(self, operator: Operator) -> None:
-        """Take a new matrix. If it is much like the old, keep the hierarchy and what was learnt."""
+        """Take a new matrix. If it resembles the old one, keep the hierarchy, ω and the costs."""
         self._correction = None
         self._cg = None
         self._active_set = self._active_set or ActiveSet(operator)

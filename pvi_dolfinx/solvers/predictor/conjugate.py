@@ -33,21 +33,21 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce, total
 
 SWEEPS_PER_CYCLE = 16  # the cost of an iteration, with its V-cycle
-_CONTACT_SPRING = 0.3  # what stands for contact on coarse levels, as a share of the diagonal
+_CONTACT_SPRING = 0.3  # On coarse levels, contact is a spring with this share of the diagonal.
 _ASYMMETRY = 0.1  # |p·A q − q·A p| / √(p·A p q·A q), from which conjugating p and q does harm
-_PATIENCE = 60  # iterations in which the defect must halve
+_PATIENCE = 60  # The defect must halve within this many iterations.
 
 # A guess is poor, so that its contact set may have far to go, if its defect exceeds both of these.
-_POOR_SHARE = 0.03  # of the last level's defect: extrapolation has gained little
-_POOR_EXCESS = 1e4  # times the tolerance: more than a few iterations are to come
+_POOR_SHARE = 0.03  # Above this share of the last level's defect, extrapolation has gained little.
+_POOR_EXCESS = 1e4  # Above this many times the tolerance, many iterations are still to come.
 
 # Springs of share s of the diagonal act over 1/√s cells, and the domain has √dominance.
-_STIFFENING = 4  # from stage to stage, which halves their reach
-_HARD_SPRING = 0.5  # the share whose reach is about one cell, as the obstacle's is
+_STIFFENING = 4  # Each stage stiffens the springs by this factor, which halves their reach.
+_HARD_SPRING = 0.5  # A spring of this share reaches about one cell, as the obstacle does.
 
 
 class ProjectedCG:
-    """The iteration for one matrix, on the vectors of a workspace. All is collective."""
+    """The iteration for one matrix, on the vectors of a workspace. All calls are collective."""
 
     def __init__(self, workspace: CGWorkspace, hierarchy: Hierarchy) -> None:
         self._workspace = workspace
@@ -73,7 +73,7 @@ class ProjectedCG:
     def run(
         self, problem: Complementarity, first: Iterate, test: StoppingTest, budget: CostLimit
     ) -> tuple[bool, Iterate, Work]:
-        """Whether it converged within the budget, the last iterate, and what it took."""
+        """Return whether it converged within the budget, the last iterate, and the work."""
         workspace = self._workspace
         workspace.load(problem, first, test)
         defect = workspace.excess() * workspace.tolerance
@@ -86,7 +86,7 @@ class ProjectedCG:
         return converged, workspace.measured, work
 
     def _iterate(self, budget: CostLimit) -> tuple[bool, int]:
-        """Whether it converged, and the iterations taken."""
+        """Return whether it converged, and the iterations taken."""
         workspace = self._workspace
         count = 0
         deadline = _PATIENCE
@@ -115,7 +115,7 @@ class ProjectedCG:
         return False, count
 
     def _projected_step(self, curvature: float, slope: float) -> float:
-        """Move x along p, which the bounds may cut short. Returns the curvature along that p."""
+        """Move x along p, which the bounds may cut short, and return the curvature along that p."""
         step = best_step = slope / curvature
         if total(self._workspace.comm, self._clip_direction(step)):
             curvature, slope = self._curvature_and_slope()
@@ -123,7 +123,7 @@ class ProjectedCG:
         if best_step / step >= 0.5:  # a quadratic falls as far as twice the way to its minimum
             self._descend(step)
             return curvature
-        # The bounds have spoilt the direction: go as far as helps, and mend the rest.
+        # The bounds have spoilt the direction: go as far as helps, and repair x by a sweep.
         self._descend(best_step if best_step / step > 0 else 0.0)
         self._workspace.sweep()
         return curvature or math.inf

@@ -23,7 +23,7 @@ Relax = Callable[[float, int], None]  # takes ω, and the number of the sweep in
 
 
 class Correction:
-    """The d for which u + δ d solves the problem, where δ is the defect of u. All is collective.
+    """The d for which u + δ d solves the problem, where δ is the defect of u. Collective.
 
     With D = diag A, it solves the complementarity problem for
 
@@ -67,7 +67,7 @@ class Correction:
         self._d[:] = 0
 
     def sweep(self, count: int, omega: float) -> tuple[list[float], float]:
-        """The largest change in each of `count` sweeps, and max |d| after them.
+        """Do `count` sweeps, and return the largest change in each and max |d| after them.
 
         Each sweep follows one block behind the one before. That changes no result, but the matrix
         comes from memory once for all of them, and ranks meet only in the last block.
@@ -83,14 +83,14 @@ class Correction:
         return changes, sizes[-1]
 
     def corrected(self) -> Array:
-        """u + δ d."""
+        """Return u + δ d."""
         result = np.empty(self._unknowns)
         kernels().add_correction(self._unknowns, *self._origin, self._d, result)
         return result
 
 
 class _InterfaceBlock:
-    """The last block. It relaxes phase by phase, and waits for ghosts only if rows may read them.
+    """The last block, which relaxes phase by phase and waits only for ghosts that it reads.
 
     A rank that has sent a phase's values goes on to other blocks while its neighbours answer. Long
     messages are awaited at once, since MPI may move those only while both ends call it.

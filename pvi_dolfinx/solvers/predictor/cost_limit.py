@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-_LEAST_TRIAL = 0.5  # of the rival's cost: less says little, since contact settles first
-_MARGIN = 1.5  # by which the rest must exceed the rival's cost, which is a guess too
-_MOST = 4.0  # times the rival's cost, whatever the forecast
+_LEAST_TRIAL = 0.5  # A forecast needs this share of the rival's cost, since contact settles first.
+_MARGIN = 1.5  # The remaining cost must exceed the rival's by this factor, as both are guesses.
+_MOST = 4.0  # An iteration stops at this many times the rival's cost, whatever the forecast.
 
 
 class CostLimit:
@@ -15,7 +15,7 @@ class CostLimit:
     Args:
         rival: What the next best iteration is expected to cost.
         excess: The first defect, as a multiple of the tolerance.
-        whole: Whether the iteration has the step from its start. Else it says little of others.
+        whole: Whether the iteration began the step. If not, its cost says little about other steps.
 
     Attributes:
         forecast: The cost of the whole step, once it has been found too high; until then None.
@@ -28,7 +28,7 @@ class CostLimit:
         self._digits = math.log(max(excess, 1.0))
 
     def is_spent(self, cost: float, excess: float = 1.0) -> bool:
-        """Whether to stop, at this cost and this defect."""
+        """Return whether to stop, at this cost and this defect."""
         left = math.log(max(excess, 1.0))
         rest = cost * left / max(self._digits - left, 1.0)
         slow = cost > _LEAST_TRIAL * self.rival and rest > _MARGIN * self.rival

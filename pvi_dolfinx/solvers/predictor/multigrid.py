@@ -19,7 +19,7 @@ from pvi_dolfinx.solvers.predictor.ordering import LANES
 from pvi_dolfinx.solvers.predictor.sell import FilteredMatrix, SellMatrix, pack
 from pvi_dolfinx.support.arrays import Array
 
-_NEGLIGIBLE = 1e-3  # of a coarse diagonal: a quarter of the entries go, and no cycle is added
+_NEGLIGIBLE = 1e-3  # Entries below this share of a coarse diagonal, about a quarter, are dropped.
 
 Call = Callable[[], object]
 
@@ -61,7 +61,7 @@ class Hierarchy:
 
     Attributes:
         levels: The Galerkin matrices Pᵀ A P, from fine to coarse.
-        transfers: For each, the maps from and to the level above.
+        transfers: For each level, the maps from and to the level above.
     """
 
     def __init__(self, fine: SellMatrix, matrix: Matrix) -> None:
@@ -85,7 +85,7 @@ class VCycle:
         fine: A.
         hierarchy: Its coarse levels.
         weights: 1 / diag A, or 0 for a held unknown. The caller may change it between calls.
-        b: The right side, likewise.
+        b: The right-hand side, which the caller may change too.
     """
 
     def __init__(self, fine: SellMatrix, hierarchy: Hierarchy, weights: Array, b: Array) -> None:

@@ -15,14 +15,14 @@ from pvi_dolfinx.support.communicators import largest, total
 from pvi_dolfinx.support.layout import Layout
 
 LANES = 8  # rows in a slice, as the kernels assume: the floats in a 256-bit register
-_STRONG = 0.2  # of a row's strongest coupling; on a grid the mass matrix's are weaker
-_BLOCK = 1 << 15  # rows, so that the blocks which a few sweeps have in hand stay in the cache
-_LENGTH_BITS = 10  # of a sort key, for each of a row's two lengths; longer rows count as alike
-_GHOST_GROUP = 2**30  # after all groups of owned rows, since ghosts count as after the diagonal
+_STRONG = 0.2  # A strong coupling has this share of a row's strongest. A grid's mass terms do not.
+_BLOCK = 1 << 15  # With this many rows, the blocks that a few sweeps work on stay in the cache.
+_LENGTH_BITS = 10  # A sort key has this many bits for each of a row's two lengths.
+_GHOST_GROUP = 2**30  # Ghosts count as after the diagonal, so their group follows all others.
 
 
 class MatrixPart(IntEnum):
-    """The entries before the diagonal, after it, both, or those and the diagonal's too."""
+    """The strict lower triangle, the strict upper triangle, both, or the whole matrix."""
 
     LOWER = 1
     UPPER = 2
@@ -31,7 +31,7 @@ class MatrixPart(IntEnum):
 
 
 class Ordering:
-    """Rows by blocks and within those by colours, each colour padded to whole slices. Collective.
+    """Orders rows by block and then by colour, padding each colour to whole slices. Collective.
 
     The blocks are layers, each coupled only to the one before and the one after. The last holds
     all rows that are coupled to other ranks, and is cut into phases: no two ranks have coupled rows
@@ -84,7 +84,7 @@ class Ordering:
         return self.places[: len(self.places) - len(self.layout.ghosts)].astype(np.intp)
 
     def vector(self, values: Array | None = None, fill: float = 0.0) -> Array:
-        """A new vector with room for ghosts, holding the owned `values` in the new order."""
+        """Return a new vector with room for ghosts, holding the owned `values` in the new order."""
         result = np.full(self.layout.size, fill)
         if values is not None:
             self.put(values, result)
@@ -95,7 +95,7 @@ class Ordering:
         vector[self._owned_places] = values[: len(self._owned_places)]
 
     def get(self, vector: Array, values: Array) -> None:
-        """The inverse of `put`."""
+        """Copy the owned entries of a vector in the new order back into `values`."""
         # In its default mode `take` would go through a buffer.
         np.take(vector, self._owned_places, out=values[: len(self._owned_places)], mode="clip")
 
@@ -103,14 +103,14 @@ class Ordering:
 def row_lengths(
     rows: sp.csr_array, row_places: Array, column_places: Array, part: MatrixPart
 ) -> Array:
-    """The entries of each row that are in the part, once rows and columns are in new places."""
+    """Count each row's entries in the part, once rows and columns are in their new places."""
     result = np.zeros(rows.shape[0], dtype=np.int32)
     kernels().row_lengths(*csr(rows), row_places, column_places, part, result)
     return result
 
 
 def _colours(rows: sp.csr_array) -> Array:
-    """A colour for each row, such that rows of one colour are not coupled.
+    """Return a colour for each row, such that rows of one colour are not coupled.
 
     Heavy rows choose first, which saves up to a third of the sweeps on distorted meshes.
 
@@ -132,9 +132,9 @@ def _colours(rows: sp.csr_array) -> Array:
 
 
 def _length_keys(rows: sp.csr_array, groups: Array) -> Array:
-    """A key that brings rows of like lengths into one slice, which keeps the padding small.
+    """Return a key that brings rows of similar length into one slice, to keep padding small.
 
-    It sorts by the length of L's row, and then by that of U's: upwards and downwards in turn, so
+    It sorts by the length of L's row, and then of U's row: upwards and downwards in turn, so
     that the second does not jump where the first changes.
     """
     longest = (1 << _LENGTH_BITS) - 1
@@ -146,7 +146,7 @@ def _length_keys(rows: sp.csr_array, groups: Array) -> Array:
 
 
 def _bfs_layers(rows: sp.csr_array, seeds: Array) -> Array:
-    """The layer of each row, counted outwards from the seeds."""
+    """Return the layer of each row, counted outwards from the seeds."""
     layers = np.full(rows.shape[0], -1, dtype=np.int32)
     queue = np.empty_like(layers)
     queue[: len(seeds)] = seeds
@@ -155,7 +155,7 @@ def _bfs_layers(rows: sp.csr_array, seeds: Array) -> Array:
 
 
 def _phases(to_ghosts: sp.coo_array, layout: Layout) -> Array:
-    """A row's phase comes after those of the rows on lower ranks that it is coupled to."""
+    """Return each row's phase, which follows the phases of coupled rows on lower ranks."""
     phases = np.zeros(layout.size, dtype=np.int32)
     on_lower_rank = layout.owners[to_ghosts.col] < layout.comm.rank
     rows = to_ghosts.row[on_lower_rank]

@@ -23,27 +23,27 @@ from pvi_dolfinx.solvers.stopping import StoppingTest
 _SWEEPS_PER_ROOT = 9
 
 # When to give up
-_BLOW_UP = 1e3  # a change this many times the first is divergence
-_OVERRUN = 5  # times the expected cost, for a step
-_FAILED_PROBE = 1.3  # times the expected cost, for a step with an ω on trial
-_EXTRA_SWEEPS = 100  # on top of that, so that a cheap step gets a fair try
-_EXTRA_SWEEPS_PER_CORRECTION = 50  # beyond the expected cost, before the true residual is checked
+_BLOW_UP = 1e3  # A change this many times the first one means divergence.
+_OVERRUN = 5  # A step is abandoned at this many times its expected cost.
+_FAILED_PROBE = 1.3  # A trial value of ω is abandoned at this many times the expected cost.
+_EXTRA_SWEEPS = 100  # These are added to the limit, so that a cheap step gets a fair attempt.
+_EXTRA_SWEEPS_PER_CORRECTION = 50  # After these, the true residual is checked.
 
 # When to end a correction
-_AIM = 0.6  # the share of the tolerance that sweeps aim for, since a miss costs a new correction
-_NEAR_MISS = 0.9  # the share that will do, while changes are still halving
-_SPARE_SWEEPS = 3  # these cost less than a new correction
-_ROUNDING = 2e-6  # of a row in single precision, relative to the correction: about 16 ε
+_AIM = 0.6  # Sweeps aim at this share of the tolerance, since a miss costs a new correction.
+_NEAR_MISS = 0.9  # This share of the tolerance is accepted while the changes are still halving.
+_SPARE_SWEEPS = 3  # This many sweeps cost less than a new correction.
+_ROUNDING = 2e-6  # A row's rounding error in single precision is about 16 ε of the correction.
 _CHANGE_PER_DEFECT_RANGE = (0.1, 3.0)  # so that one odd step does not mislead the next
 
 # The search for ω, which scales its distance from 2 by a stride
 _IMAGINARY_PER_SKEWNESS = 2.0  # twice the mean, since the fastest part of the flow decides
-_TRANSIENT_SWEEPS = 4  # the first ones, which remove rough errors faster than the true rate
+_TRANSIENT_SWEEPS = 4  # The first sweeps remove rough errors faster than the true rate.
 _FEWEST_TO_LEARN_FROM = 10
 _RAISING_STRIDE = 0.8
 _LOWERING_STRIDE = 1.15
 _SLOW_EXPONENT = 0.7  # a rate below this share of −ln(ω − 1), Young's best, means ω is too low
-_TURN_BACK = -0.7  # the power of the stride after a failure: the other way, and shorter
+_TURN_BACK = -0.7  # After a failure the stride is raised to this power, so it reverses and shrinks.
 _LARGEST_OMEGA = 1.995  # sweeps do not converge at 2
 
 
@@ -52,9 +52,9 @@ def usual_sweeps(operator: Operator) -> float:
 
 
 class ProjectedSOR:
-    """Starts from the ω of Young's theory, and searches for a better one from step to step.
+    """Projected SOR, which starts from Young's ω and seeks a better one from step to step.
 
-    That is ω = 2 / (1 + √(1 − ρ² + μ²)), where the eigenvalues of Jacobi's iteration reach
+    Young's is ω = 2 / (1 + √(1 − ρ² + μ²)), where the eigenvalues of Jacobi's iteration reach
     ρ = 1 − 1/dominance along the real axis, and μ along the imaginary one under advection. The
     theory holds for orderings more regular than ours, so it only gives the start.
 
@@ -81,7 +81,7 @@ class ProjectedSOR:
         test: StoppingTest,
         budget: CostLimit,
     ) -> tuple[bool, Iterate, int]:
-        """Whether it converged within the budget, the last iterate, and the sweeps. Collective."""
+        """Return whether it converged in time, the last iterate, and the sweeps. Collective."""
         iterate, wasted = first, 0
         changes: list[float] = []
         limit = _OVERRUN * self.cost + _EXTRA_SWEEPS
@@ -114,7 +114,7 @@ class ProjectedSOR:
         return self._best_rate > 0 and self.omega > self._best_omega
 
     def _retreat(self) -> None:
-        """Under strong advection over-relaxation diverges, but Gauss-Seidel follows the flow."""
+        """Fall back to the best ω, or to Gauss-Seidel, which converges under strong advection."""
         if self._is_probing:
             self._stride **= _TURN_BACK
         else:
@@ -122,7 +122,7 @@ class ProjectedSOR:
         self.omega = self._best_omega
 
     def _sweep(self, correction: Correction, wanted: float, most: float) -> list[float]:
-        """The change in each sweep, until one is as small as wanted or is lost in rounding.
+        """Sweep until the change is as small as wanted or lost in rounding, and return the changes.
 
         Changes are in units of the defect that the correction began with.
         """
@@ -145,11 +145,11 @@ class ProjectedSOR:
         return changes
 
     def _sweeps_for(self, reduction: float) -> int:
-        """How many sweeps divide the change by this; by e each, until the rate is known."""
+        """Return the sweeps that reduce the change by this factor, at first assuming e for each."""
         return math.ceil(math.log(reduction) / (self._best_rate or 1.0))
 
     def _tune_omega(self, changes: list[float]) -> None:
-        """Scale 2 − ω on while that helps; when it does not, turn back with a shorter stride."""
+        """Keep scaling 2 − ω while that helps, and otherwise turn back with a shorter stride."""
         rate = math.log(changes[0] / changes[-1]) / (len(changes) - 1)
         if self._stride == 1:  # from the best ω upwards the error shrinks by about ω − 1 a sweep
             too_low = math.exp(-rate) > (self.omega - 1) ** _SLOW_EXPONENT

@@ -23,8 +23,8 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, total
 
 _SINGLE_PRECISION = 1e-6  # the relative error of a row whose entries are rounded to floats
-_DROPPED_PER_ROW = 10  # about how many entries a row loses
-_WORTHWHILE = 0.8  # if this share of the entries would stay, the loss of accuracy does not pay
+_DROPPED_PER_ROW = 10  # Filtering drops about this many entries of a row.
+_WORTHWHILE = 0.8  # If this share of the entries would stay, the loss of accuracy does not pay.
 
 
 class FilteredMatrix:
@@ -33,7 +33,7 @@ class FilteredMatrix:
     Args:
         A: The matrix.
         negligible: Entries with |A_ij| < negligible · min(A_ii, A_jj) are dropped, if many are.
-        before: An earlier one, whose ordering is kept if it has the same pattern.
+        before: An earlier filtered matrix, whose ordering is kept if it has the same pattern.
 
     Attributes:
         matrix: A, unfiltered.
@@ -54,7 +54,7 @@ class FilteredMatrix:
             self.ordering = before.ordering
 
     def lumped_diagonal(self) -> Array:
-        """A_ii plus the dropped entries of row i, so that smooth errors see no loss."""
+        """Return A_ii plus the dropped entries of row i, so that smooth errors see no loss."""
         A = self.matrix
         if self.rows is A.rows:
             return A.diagonal
@@ -86,13 +86,13 @@ class SellMatrix:
     """scale · A = L + diagonal + U, with its rows and columns in the order of the sweeps.
 
     Attributes:
-        ordering: That order.
+        ordering: The order of the sweeps.
         n: The number of rows, padding included.
         layout: The layout of its vectors.
         scale: The factor.
         accuracy: About its relative error.
         L: The entries before the diagonal.
-        U: Those after it, and those in the columns of ghosts.
+        U: The entries after the diagonal, and the entries in the columns of ghosts.
         diagonal: In double precision, and such that each row has the sum that it has in scale · A.
             So neither filtering nor rounding changes the product with a constant vector.
     """
@@ -115,7 +115,7 @@ class SellMatrix:
 
 
 def pack_part(A: FilteredMatrix, part: MatrixPart, factors: Array) -> Slices:
-    """A part of a square matrix in its own ordering, with each row times its factor."""
+    """Pack a part of a square matrix in its own ordering, with each row times its factor."""
     places = A.ordering.places
     return pack(A.rows, places, places, A.ordering.n, part=part, factors=factors)
 
@@ -129,7 +129,7 @@ def pack(
     part: MatrixPart = MatrixPart.WHOLE,
     factors: Array | None = None,
 ) -> Slices:
-    """A part of any matrix as `n` rows, each times its factor, with all entries in new places."""
+    """Pack a part of any matrix into `n` rows, with its rows scaled and its entries reordered."""
     lengths = np.zeros(n, dtype=np.int32)
     lengths[row_places[: rows.shape[0]]] = row_lengths(rows, row_places, column_places, part)
     widths = lengths.reshape(-1, LANES).max(axis=1)
@@ -145,12 +145,12 @@ def pack(
 
 
 def row_sums(rows: sp.csr_array) -> Array:
-    """Σ_j A_ij, by a product, which is quicker than scipy's sum."""
+    """Return Σ_j A_ij, by a product, which is quicker than scipy's sum."""
     return rows @ np.ones(rows.shape[1])
 
 
 def _filter(A: Matrix, negligible: float) -> tuple[sp.csr_array, float]:
-    """The rows without their negligible entries, and the largest share that one of those has."""
+    """Return the rows without their negligible entries, and the largest relative entry dropped."""
     rows = A.rows
     comm = A.columns.comm
     if not negligible:

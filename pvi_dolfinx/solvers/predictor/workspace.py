@@ -16,15 +16,15 @@ from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import reduce
 
-_AIM = 0.8  # of the tolerance, since the defect here is taken with the rounded matrix's diagonal
+_AIM = 0.8  # Aim at this share of the tolerance, as the defect here uses the rounded diagonal.
 
 
 class CGWorkspace:
-    """The vectors x and r = A x − b that conjugate gradients work on. All is collective.
+    """The vectors x and r = A x − b that conjugate gradients work on. All calls are collective.
 
     Attributes:
         operator: The true matrix.
-        A: That matrix scaled, filtered and rounded.
+        A: The true matrix, scaled, filtered and rounded.
         x: The iterate, with its ghosts.
         r: Its residual.
         lower: Its lower bound.
@@ -85,13 +85,13 @@ class CGWorkspace:
         self._b -= self.r
 
     def update_residual(self) -> None:
-        """r = A x − b with the rounded matrix, which is cheaper than the true one."""
+        """Set r = A x − b with the rounded matrix, which is cheaper than the true one."""
         self.A.layout.forward(self.x)
         self._multiply()
         self.r -= self._b
 
     def excess(self) -> float:
-        """The defect of x as a multiple of the tolerance."""
+        """Return the defect of x as a multiple of the tolerance."""
         self._norms[:] = 0
         self._measure_defect()
         defect, size = reduce(self.comm, self._norms, MPI.MAX).tolist()
@@ -99,7 +99,7 @@ class CGWorkspace:
         return defect / self.tolerance
 
     def sweep(self) -> None:
-        """One sweep of projected Gauss-Seidel."""
+        """Do one sweep of projected Gauss-Seidel."""
         self.A.ordering.get(self.x, self._u)
         self._correction.begin(self._problem, self._problem.measure(self._u))
         self._correction.sweep(count=1, omega=1.0)

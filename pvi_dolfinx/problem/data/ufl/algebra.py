@@ -18,7 +18,8 @@ from pvi_dolfinx.stack import MPI, dolfinx, ufl
 from pvi_dolfinx.support.arrays import Array
 
 type Expr = ufl.core.expr.Expr
-_CELLS = 1 << 13  # of the auxiliary mesh: the points that are evaluated at a time
+# The auxiliary mesh has this many cells, so as many points are evaluated at a time.
+_CELLS = 1 << 13
 _MODIFIERS = (ufl.classes.ReferenceGrad, ufl.classes.ReferenceValue)
 _INPUTS = (*_MODIFIERS, ufl.Constant, ufl.classes.GeometricQuantity)
 # Geometry that is read from a mesh as it is, and not derived from the Jacobian.
@@ -30,7 +31,7 @@ _KEPT = (*CELL_SIZES, ufl.FacetNormal, ufl.FacetArea, ufl.classes.CellCoordinate
 
 
 def pulled_back(expression: Expr) -> Expr:
-    """An expanded expression in terms of reference values, their derivatives and those of x(X)."""
+    """Rewrite an expanded expression in reference values, their derivatives and the map x(X)."""
     algorithms = ufl.algorithms
     result = algorithms.apply_function_pullbacks.apply_function_pullbacks(expression)
     # Derivatives of the geometry bring in more geometry. FFCx lowers it as many times.
@@ -41,7 +42,7 @@ def pulled_back(expression: Expr) -> Expr:
 
 
 def inputs_of(expression: Expr) -> list[Expr]:
-    """The terminals of a pulled-back expression, each with the derivatives that are taken of it."""
+    """Return the terminals of a pulled-back expression, each with its derivatives applied."""
     found: dict[Expr, None] = {}
     seen = set()
     stack = [expression]
@@ -56,7 +57,7 @@ def inputs_of(expression: Expr) -> list[Expr]:
 
 
 def terminal_of(modified: Expr) -> tuple[Expr, int]:
-    """The terminal of an input, and the order of its derivative."""
+    """Return the terminal of an input, and the order of its derivative."""
     order = 0
     while isinstance(modified, _MODIFIERS):
         order += isinstance(modified, ufl.classes.ReferenceGrad)
@@ -65,7 +66,7 @@ def terminal_of(modified: Expr) -> tuple[Expr, int]:
 
 
 class Algebra:
-    """A pulled-back expression as a function of its inputs' values. Making one is collective.
+    """A pulled-back expression as a function of its inputs' values. Construction is collective.
 
     Args:
         comm: The ranks that wait for one of them to compile.
@@ -98,7 +99,7 @@ class Algebra:
         self._compiled = compiled(ufl.as_vector([*flat, self._packed[0]]), np.array([[0.5]]), comm)
 
     def __call__(self, values: Sequence[Array], count: int) -> Array:
-        """The results, of shape (count, 1 + variables, …), given the inputs at so many points."""
+        """Return the results at `count` points, of shape (count, 1 + variables, …)."""
         packed = self._packed.x.array.reshape(_CELLS, -1)
         results = np.empty((count, prod(self._shape)))
         for start in range(0, count, _CELLS):
@@ -119,7 +120,7 @@ def compiled(
     comm: MPI.Comm,
     dtype: np.dtype = np.dtype(np.float64),  # noqa: B008
 ) -> dolfinx.fem.Expression:
-    """`fem.Expression`, with what FFCx cannot do as an `InputError`. Collective."""
+    """Compile a `fem.Expression`, raising `InputError` for what FFCx cannot do. Collective."""
     try:
         return dolfinx.fem.Expression(expression, X, comm, dtype=dtype)
     except Exception as error:
@@ -130,7 +131,7 @@ def compiled(
 
 
 def _substituted(expression: Expr, stand_ins: dict[Expr, Expr]) -> Expr:
-    """`ufl.replace`, but from the top down, so that f′ is replaced whole and not by way of f."""
+    """Replace nodes from the top down. Unlike `ufl.replace`, this replaces f′ whole, before f."""
     done = dict(stand_ins)
     stack = [expression]
     while stack:
@@ -145,7 +146,7 @@ def _substituted(expression: Expr, stand_ins: dict[Expr, Expr]) -> Expr:
 
 @cache
 def _auxiliary_space(size: int) -> dolfinx.fem.FunctionSpace:
-    """Shared, since each space takes communicators."""
+    """Return a space on the auxiliary mesh. It is shared, as each space uses up communicators."""
     return dolfinx.fem.functionspace(_auxiliary_mesh(), ("DG", 0, (size,)))
 
 

@@ -35,7 +35,7 @@ class _Unknown(ufl.Coefficient):
 
 
 def unknown(mesh: Mesh | dolfinx.mesh.Mesh) -> ufl.Coefficient:
-    """A UFL coefficient that stands for the solution u, for nonlinear data.
+    """Return a UFL coefficient that stands for the solution u, for nonlinear data.
 
     Use it and its `ufl.grad` in any expression, such as `1 + u**2 + ufl.grad(u)**2`.
 
@@ -49,7 +49,7 @@ def unknown(mesh: Mesh | dolfinx.mesh.Mesh) -> ufl.Coefficient:
 
 
 class UflDatum(Datum):
-    """Evaluated at the points themselves, so kinks and jumps stay sharp.
+    """A UFL expression, evaluated at the points themselves so that kinks and jumps stay sharp.
 
     Its Functions may live on any mesh that covers the domain, and may change between steps.
     """
@@ -125,7 +125,7 @@ class UflDatum(Datum):
         return (*sums, *(c.value.tobytes() for c in self._constants))
 
     def _results(self, points: Points, state: PointState | None, slopes: bool) -> list[Array]:
-        """The values, and perhaps their derivatives in u and in its gradient."""
+        """Return the values and, if `slopes`, their derivatives in u and in its gradient."""
         for function in self._functions:
             function.x.scatter_forward()
         locations: dict[int, Location] = {}
@@ -150,7 +150,7 @@ class UflDatum(Datum):
         return [_own_axes_first(points, result) for result in results.swapaxes(0, 1)]
 
     def _input(self, source: Expr, points: Points, locations: dict[int, Location]) -> Array:
-        """The values of a terminal or of one of its derivatives. Collective."""
+        """Return the values of a terminal or of one of its derivatives. Collective."""
         terminal, order = terminal_of(source)
         shape = (len(points), *source.ufl_shape)
         if isinstance(terminal, ufl.Constant):
@@ -192,7 +192,7 @@ class UflDatum(Datum):
 
 
 class _Slope(Datum):
-    """The derivative along one of our axes, which is known as UFL's axis once the mesh is."""
+    """The derivative along one of our axes, which is matched to UFL's once the mesh is known."""
 
     def __init__(self, datum: UflDatum, axis: int) -> None:
         self._datum = datum
@@ -213,7 +213,7 @@ class _Slope(Datum):
 
 
 def _without_unknown(expression: Expr) -> tuple[list[Expr], Expr]:
-    """Constants that stand for u and each component of ∇u, and the expression in them."""
+    """Return constants that stand for u and the components of ∇u, and the expression in them."""
     unknowns = [
         c for c in ufl.algorithms.extract_coefficients(expression) if isinstance(c, _Unknown)
     ]
@@ -266,7 +266,7 @@ def _in_cells(found: CellPoints, terminal: Expr, order: int, run: slice) -> list
 
 
 def _face_geometry(quantity: Expr, points: Points) -> Array:
-    """The outward normals or the measures of the faces that the points lie on. Collective."""
+    """Return the outward normal or the measure of the face that each point lies on. Collective."""
     polytopes = points.mesh.polytopes
     with collective(points.mesh.comm):
         if points.cones is None:
@@ -280,13 +280,13 @@ def _face_geometry(quantity: Expr, points: Points) -> Array:
 
 
 def _axes(points: Points, gdim: int) -> list[int]:
-    """Our axes, among those of a DOLFINx mesh of this geometric dimension."""
+    """Return the positions of our axes among those of a DOLFINx mesh of dimension `gdim`."""
     mesh = points.mesh
     return list(range(mesh.dim) if gdim == mesh.dim else mesh.embedding.axes)
 
 
 def _own_axes_first(points: Points, values: Array) -> Array:
-    """Vectors or matrices of the space around a flat mesh, with its own axes first."""
+    """Reorder vectors or matrices in the space round a flat mesh, so its own axes come first."""
     size = values.shape[-1]
     if values.ndim == 1 or not max(axes := _axes(points, size)) < size > len(axes):
         return values
@@ -295,5 +295,5 @@ def _own_axes_first(points: Points, values: Array) -> Array:
 
 
 def _owned(function: dolfinx.fem.Function) -> Array:
-    """The entries that this rank owns. Ghosts may be stale, and are refreshed before use."""
+    """Return the entries that this rank owns. Ghosts may be stale, and are refreshed before use."""
     return function.x.array[: function.x.index_map.size_local * function.x.block_size]

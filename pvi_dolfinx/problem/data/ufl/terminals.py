@@ -1,7 +1,7 @@
-"""What UFL leaves when it has pulled an expression back: reference values and geometry.
+"""The terminals of a pulled-back UFL expression: reference values and geometry.
 
-They are found at any points, by Basix. Positions are taken from a node of their own cell, in
-double precision, so that neither the scale nor the offset of a mesh costs accuracy.
+Basix evaluates them at any points. Positions are measured from a node of their own cell, in double
+precision, so that neither the scale nor the offset of a mesh costs accuracy.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from pvi_dolfinx.support.communicators import collective, largest
 from pvi_dolfinx.support.routing import Routing
 
 _INSIDE = 1e-12  # of a mesh's size: a point this near to a cell lies in it, but for round-off
-_AT_NODE = 1e-12  # a basis function this near to 0 or 1 differs from that by round-off
-_PADDING = 1e-6  # of a mesh's size: how far beyond its cells a point may lie
-_NUDGE = {4: 1e-3, 8: 1e-6}  # of the way to a point's own x_K, by the bytes of a mesh's floats
+_AT_NODE = 1e-12  # A basis function this near to 0 or 1 differs from it only by round-off.
+_PADDING = 1e-6  # A point may lie this share of a mesh's size beyond its cells.
+_NUDGE = {4: 1e-3, 8: 1e-6}  # Points move this far towards x_K, by the bytes of a mesh's floats.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class CellPoints:
 
     @cached_property
     def reference(self) -> Array:
-        """X with x(X) = x, by the Gauss–Newton method; the nearest X if the mesh is a manifold."""
+        """The reference coordinates X with x(X) = x, or with the nearest x(X) on a manifold."""
         if self.given is not None:
             return self.given
         origin, spokes = self._cell_nodes
@@ -56,13 +56,13 @@ class CellPoints:
         return pull_back(self._coordinate_element, spokes, self.x - origin, centre)
 
     def coordinates(self, order: int) -> Array:
-        """The derivatives of x(X) of one order, of shape (n, gdim, tdim, …, tdim)."""
+        """Return the derivatives of x(X) of one order, of shape (n, gdim, tdim, …, tdim)."""
         if order == 0:
             return self.x
         return self._expanded(self._coordinate_element, self._cell_nodes[1], order)
 
     def function(self, space: dolfinx.fem.FunctionSpace, vector: Array, order: int) -> Array:
-        """The same for the reference value of the Function that has this vector."""
+        """Return the derivatives of one order of the reference value of a Function's vector."""
         element = space.ufl_element()
         if element.is_mixed:
             parts = (space.sub(i) for i in range(element.num_sub_elements))
@@ -86,7 +86,7 @@ class CellPoints:
         return self._expanded(element.basix_element, values, order)
 
     def distances(self) -> Array:
-        """About how far each point lies outside its cell."""
+        """Return roughly how far each point lies outside its cell."""
         spokes = self._cell_nodes[1]
         X = np.nan_to_num(self.reference).clip(0, 1)
         if self.mesh.topology.cell_name() in ("triangle", "tetrahedron", "prism"):
@@ -98,7 +98,7 @@ class CellPoints:
     def _expanded(
         self, element: basix.finite_element.FiniteElement, dofs: Array, order: int
     ) -> Array:
-        """Σₐ cₐ ∇ᵏφₐ(X), given the coefficients c of shape (n, functions, block)."""
+        """Return Σₐ cₐ ∇ᵏφₐ(X), given the coefficients c of shape (n, functions, block)."""
         tdim = self.mesh.topology.dim
         table = element.tabulate(order, np.ascontiguousarray(self.reference, element.dtype))
         if order == 0:  # so that a huge value at one node does not leak into the next
@@ -109,7 +109,7 @@ class CellPoints:
 
     @cached_property
     def _cell_nodes(self) -> tuple[Array, Array]:
-        """The first node of each point's cell, and all its nodes as seen from that one."""
+        """The first node of each point's cell, and all of the cell's nodes relative to it."""
         nodes = self.mesh.geometry.x[self.nodes[self.cells], : self.x.shape[1]].astype(np.float64)
         return nodes[:, 0], nodes - nodes[:, :1]
 
@@ -123,7 +123,7 @@ class CellPoints:
 
 
 class Location:
-    """Our points in the cells of any DOLFINx mesh, on the ranks that own those. Collective.
+    """Our points, located in any DOLFINx mesh on the ranks that own its cells. Collective.
 
     Attributes:
         found: The points, of any rank, that lie in this rank's cells of that mesh.
@@ -141,7 +141,7 @@ class Location:
             self._search(points, mesh, x)
 
     def returned(self, values: Array) -> Array:
-        """Values at `found`, as values at this rank's own points. Collective."""
+        """Send values at `found` back, and return the values at this rank's points. Collective."""
         return self._routing.reply_in_order(values) if self._routing else values
 
     def _search(self, points: Points, mesh: dolfinx.mesh.Mesh, x: Array) -> None:
@@ -180,7 +180,7 @@ class Location:
 
 
 def lifted(points: Points, x: Array, gdim: int) -> Array:
-    """Positions in our mesh, in the coordinates of a DOLFINx mesh of this geometric dimension."""
+    """Convert positions in our mesh to the coordinates of a DOLFINx mesh of dimension `gdim`."""
     if gdim < points.mesh.dim:
         raise InputError(
             f"it lives on a {gdim}D mesh, but the domain is {points.mesh.dim}D. Give it on a mesh "
