@@ -17,7 +17,7 @@ from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce, total
 
-DEGREE = 5  # of the quadrature for errors
+DEGREE = 5  # Errors are integrated by a quadrature of this degree.
 _ROUND_OFF = 1e-12  # An exact solution within this share of |u| of an obstacle touches it.
 Target = Callable[[Points], Array]
 

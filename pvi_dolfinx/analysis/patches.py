@@ -54,7 +54,7 @@ class Surroundings:
 
     Attributes:
         unknowns: This rank's unknowns among them, once for each host that they touch.
-        points: Those unknowns' places, seen from those hosts.
+        points: The place of each entry of `unknowns`, seen from its host.
         x: The places of the unknowns of all ranks.
         seeds: For each centre, the unknowns of the cells that it touches.
         adjacency: Which unknowns share a cell.

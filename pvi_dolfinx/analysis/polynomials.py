@@ -19,7 +19,7 @@ from pvi_dolfinx.support.arrays import Array
 _FEWEST_SAMPLES = 1.5  # With this many samples for each coefficient, the misfit means something.
 _DOUBLINGS = 4  # On any mesh, the number of samples is doubled at least this often.
 _SETBACK = 2  # A patch within this factor of the least uncertainty may only have met more noise.
-_DEPENDENT = 1e-9  # the mean square of what a column of size 1 must add to those before it
+_DEPENDENT = 1e-9  # A column that adds less than this mean square to earlier columns is dependent.
 
 
 class Polynomials(NamedTuple):

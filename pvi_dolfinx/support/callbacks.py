@@ -54,7 +54,7 @@ class _Call:
         print(
             f"error: a callback failed on rank {self.comm.rank}, and the other ranks have not left "
             f"it after {self.patience:g} s. They probably wait for that rank in a collective call, "
-            "so the job is ended. Mend the error above, or raise it on all ranks.",
+            "so the job is ended. Fix the error above, or raise it on all ranks.",
             file=sys.stderr,
             flush=True,
         )

@@ -60,7 +60,7 @@ def _with_mass(u: Array, mass: float, model: GradientModel, t: float) -> Array:
     """Move u within its bounds until ∫ c Π_D u = mass, keeping the contact set if possible."""
     layout, capacities = model.D.layout, model.capacities(t)
     lower, upper, *_ = model.convex_set.bounds(t)
-    # Unknowns with neither mass nor bounds, such as those of faces, would move with no measure.
+    # Unknowns with neither mass nor bounds, such as HMM's faces, have no reason to move.
     stays = model.constraints.is_fixed | ((capacities == 0) & np.isinf(lower) & np.isinf(upper))
     most = np.where(stays, 0, largest(layout.comm, u))
     rising = mass > layout.dot(capacities, u)

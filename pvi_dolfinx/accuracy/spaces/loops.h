@@ -3,7 +3,7 @@
 /* Put each row of `table` in the order of its keys; `order` is where each entry came from. */
 void sort_corners(long n, const long *keys, int *table, int *order);
 
-/* Those of `Simplices`, from the corners. */
+/* The edges, inverses, determinants and diameters of `Simplices`, from the corners. */
 void shapes(long n, const double *corners, double *edges, double *inverses, double *determinants,
             double *diameters);
 

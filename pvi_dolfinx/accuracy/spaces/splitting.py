@@ -15,7 +15,7 @@ from pvi_dolfinx.support.arrays import Array, inverse
 from pvi_dolfinx.support.communicators import total
 from pvi_dolfinx.support.compiler import Library, doubles, ints
 
-_AFFINE = 1e-11  # how far a corner may be from that of a parallelepiped, in reference coordinates
+_AFFINE = 1e-11  # A parallelepiped's corners may be off by this much, in reference coordinates.
 _UPWARDS = 1, 2**0.5, np.pi  # a direction that is normal to no edge of a likely mesh
 INSIDE = -1  # in place of a cone, for a facet that lies in no face
 

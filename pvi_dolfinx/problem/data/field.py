@@ -27,7 +27,7 @@ from pvi_dolfinx.support.communicators import collective
 
 __all__ = ["NO_BOUND", "Field", "Kind", "as_datum", "stamp", "varies"]
 
-_MAX_ENTRIES = 9  # of a vector or matrix
+_MAX_ENTRIES = 9  # A vector or a matrix has at most this many entries.
 
 
 class Field:

@@ -69,7 +69,7 @@ def are_valid(values: Array, kind: Kind) -> Array:
 def _faults(values: Array, kind: Kind) -> Iterator[tuple[Array, str]]:
     if not abs(values.sum()) < HUGE:
         no_bound = values * NO_BOUND.get(kind, np.nan) > 0
-        yield ~(abs(values) < HUGE) & ~no_bound, "is not finite, or is huge. Mend it there."
+        yield ~(abs(values) < HUGE) & ~no_bound, "is not finite, or is huge. Fix it there."
     if kind == "non-negative":
         yield _is_negative(values), "is negative. Make it positive or zero."
     if kind == "tensor":

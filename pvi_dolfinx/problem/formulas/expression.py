@@ -160,7 +160,7 @@ def call(op: str | Lookup, *args: Node | float) -> Node:
         outside_table = isinstance(op, Lookup) and math.isnan(value)  # reported when it is used
         return node if outside_table else Node(value, written=node)
     if op == "/" and isinstance(divisor := nodes[1].op, float) and divisor in _POWERS_OF_TWO:
-        return Node("*", (nodes[0], Node(1 / divisor)), written=node)  # the same bits, sooner
+        return Node("*", (nodes[0], Node(1 / divisor)), written=node)  # exact, and quicker
     if op == "^" and nodes[1].op in (1.0, 2.0, 3.0, 4.0):  # products are far quicker than a power
         base = nodes[0]
         square = Node("*", (base, base))

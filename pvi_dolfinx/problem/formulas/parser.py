@@ -247,7 +247,7 @@ class _FormulaParser:
                 self.fail(token, f"a comma between digits is ambiguous. {_COMMA} Else add a space.")
             return reduce(lambda a, b: call(token.op, a, b), args)
         if len(args) != count:
-            remedy = _COMMA if doubtful else "Mend the call."
+            remedy = _COMMA if doubtful else "Correct the call."
             self.fail(token, f"{token.op} takes {count} argument(s), not {len(args)}. {remedy}")
         return call(token.op, *args)
 

@@ -207,7 +207,7 @@ def _rows_of_data(sheet: Sheet, columns: list[int], heading: int, is_matrix: boo
     above = [number for number in numbers[:first] if is_number(*sheet.cells(number, columns[:1]))]
     for number in [*above, *numbers[end:]]:
         sheet.warn(
-            f"{sheet.cite(number)}, is taken for a note. Remove it, or mend it if it is data."
+            f"{sheet.cite(number)}, is taken for a note. Remove it, or fix it if it is data."
         )
     for number, row in sheet.comments.items():
         has_names = not is_number(sheet.rows[numbers[first]][0])
@@ -232,7 +232,7 @@ def _check_other_columns(sheet: Sheet, body: list[int], columns: list[int]) -> N
                     hint = " (decimal commas need semicolons between the columns)"
                     raise InputError(
                         f"{sheet.cite(number)}: column {j + 1} has a number here, but is blank or "
-                        f"text in most rows{hint * (sheet.separator == ',')}. Mend the rows, or "
+                        f"text in most rows{hint * (sheet.separator == ',')}. Fix the rows, or "
                         "choose the `columns`."
                     )
 

@@ -18,7 +18,7 @@ from pvi_dolfinx.support.arrays import Array, bounding_box, first_uses, length
 from pvi_dolfinx.support.communicators import collective, largest
 from pvi_dolfinx.support.routing import Routing
 
-_INSIDE = 1e-12  # of a mesh's size: a point this near to a cell lies in it, but for round-off
+_INSIDE = 1e-12  # A point within this share of the mesh's size of a cell lies in that cell.
 _AT_NODE = 1e-12  # A basis function this near to 0 or 1 differs from it only by round-off.
 _PADDING = 1e-6  # A point may lie this share of a mesh's size beyond its cells.
 _NUDGE = {4: 1e-3, 8: 1e-6}  # Points move this far towards x_K, by the bytes of a mesh's floats.
