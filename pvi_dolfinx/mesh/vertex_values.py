@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from pvi_dolfinx.mesh.mesh import Mesh
-from pvi_dolfinx.mesh.points import Points, cone_pieces
-from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot, inverse
+from pvi_dolfinx.mesh.points import Points, barycentric, cone_pieces
+from pvi_dolfinx.support.arrays import Array, Ragged, blockwise, dot
 
-_FLAT = 1e-6  # of a face's or cell's greatest spread: a direction with less is not fitted
+_FLAT = 1e-6  # A direction is not fitted if its extent is below this fraction of the greatest.
 
 
 class VertexValues:
-    """Values at vertices, and those that planes fitted to them have at the centres.
+    """Interpolates vertex values, extended to the centres of cells and faces by fitted planes.
 
     Linear functions are thus reproduced on any cell.
     """
@@ -36,23 +36,22 @@ class VertexValues:
         return values.reshape(len(points), *self._shape)
 
     def _interpolated(self, points: Points) -> Array:
-        """By barycentric coordinates, in the piece that each point lies deepest in."""
+        """Interpolate linearly in the simplex that each point lies deepest in."""
         mesh = points.mesh
         cells = mesh.polytopes.cells
         if mesh.subdivided:
-            tried = Ragged.from_table(mesh.part.cones_of(points.hosts)[:, None])
+            candidates = Ragged.from_table(mesh.part.cones_of(points.hosts)[:, None])
         elif mesh.polytopes.simplicial:  # any cone gives the same plane
-            tried = Ragged.from_table(cells.offsets[points.cells, None])
+            candidates = Ragged.from_table(cells.offsets[points.cells, None])
         else:
-            tried = cells.positions(points.cells)
-        corners, cones, _ = cone_pieces(mesh, tried.values)
-        rows = tried.rows[mesh.part.pieces(tried.values).rows]
-        edges = (corners[:, :-1] - corners[:, -1:]).swapaxes(1, 2)
-        shares = dot(inverse(edges)[0], (points.x[rows] - corners[:, -1])[:, None])
+            candidates = cells.positions(points.cells)
+        corners, cones, _ = cone_pieces(mesh, candidates.values)
+        rows = candidates.rows[mesh.part.pieces(candidates.values).rows]
+        shares = barycentric(corners, points.x[rows])
         depths = np.minimum(shares.min(axis=1), 1 - shares.sum(axis=1))
         best = np.lexsort((-depths, rows))[np.searchsorted(rows, np.arange(len(points)))]
 
-        bases = mesh.part.bases(tried.values)[best]
+        bases = mesh.part.bases(candidates.values)[best]
         on_base = self._vertices[bases]
         if self._faces is not None:
             fanned = bases[:, -1] < 0
@@ -62,9 +61,9 @@ class VertexValues:
 
 
 def _fitted(x: Array, values: Array, groups: Ragged, centres: Array) -> Array:
-    """At each centre, the plane that fits the values at its group of vertices by least squares.
+    """Return the value at each centre of the least-squares plane through its vertices' values.
 
-    It is kept within the range of those values, so that a positive coefficient stays positive.
+    The result is clipped to the range of the vertex values, so a positive coefficient stays so.
     """
     if not len(groups):
         return values[:0]

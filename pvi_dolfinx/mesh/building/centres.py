@@ -1,4 +1,4 @@
-"""The outward side of each face of each cell, and a point x_K that sees all of them."""
+"""Orienting the faces of each cell outward, and finding a point x_K that sees all of them."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from pvi_dolfinx.support.arrays import Array, Ragged, dot, length
 
 _BLOCK = 1 << 13  # cells at a time, so that temporaries stay in the cache
 _FLAT = 1e-14  # A cell that is thinner than this part of its size has no measure but round-off.
-# Distances from x_K to the nearest face, as parts of the cell's thickness:
-_BARELY_INSIDE = 1e-3  # below which the centroid gives way to a better point
-_ON_THE_RIM = 1e-7  # below which the kernel is empty, to the tolerance of the linear programme
+# Distances from x_K to the nearest face, as fractions of the cell's thickness:
+_BARELY_INSIDE = 1e-3  # Below this, the centroid is replaced by a better point.
+_EMPTY_KERNEL = 1e-7  # Below this, the kernel is empty to the tolerance of the linear programme
 _ZERO_MEASURE = "has zero measure, or a face of zero measure. Remove it or correct its vertices."
 
 
 @dataclass(frozen=True)
-class _Block:
+class _CellRun:
     """Consecutive cells, numbered from `start`, and a point near each."""
 
     start: int
@@ -41,7 +41,7 @@ class _Block:
 def find_centres(
     vertices: Array, faces: Ragged, cells: Ragged, geometry: FaceGeometry
 ) -> tuple[Array, Array]:
-    """The points x_K, and for each cone +1 or −1 as its face's normal points out or in.
+    """Return the points x_K, and +1 or −1 for each cone as its face's normal points out or in.
 
     x_K is the centroid. Where that is outside the kernel of K, or barely inside, it is the centre
     of the largest ball in the kernel.
@@ -57,7 +57,7 @@ def find_centres(
         areas, x, normals = (array.take(own.values, axis=0) for array in geometry)
         if not (usable := areas > 0).all():  # so that the refusal can say where the cell is
             x[~usable] = vertices[anchors[own.values[~usable]]]
-        block = _Block(start, own, own.sum(x) / own.sizes[:, None])
+        block = _CellRun(start, own, own.sum(x) / own.sizes[:, None])
         block.refuse(~(block.least(areas) > 0), _ZERO_MEASURE)
         x -= block.near.take(own.rows, axis=0)
         heights = dot(x, normals)
@@ -81,7 +81,7 @@ def find_centres(
             shifts[poor] = _chebyshev(cones, normals[cones.values], scaled) * thickness[poor, None]
             block.refuse(
                 block.least(heights - dot(shifts[own.rows], normals))
-                <= _ON_THE_RIM * thickness + noise,
+                <= _EMPTY_KERNEL * thickness + noise,
                 "is not star-shaped: no point inside it sees all of its faces. Cut it into"
                 " star-shaped cells, or check the order of its vertices.",
             )
@@ -93,15 +93,15 @@ def find_centres(
     return centres, np.concatenate(all_signs)
 
 
-def _refuse_stars(block: _Block, ordinates: Array, centres: Array) -> None:
+def _refuse_stars(block: _CellRun, ordinates: Array, centres: Array) -> None:
     """Refuse polygons that wind round x_K more than once, as a pentagram does."""
     above = ordinates > centres[:, 1][block.start + block.cells.rows][:, None]
     crossings = block.cells.sum((above[:, 0] != above[:, 1]).astype(np.int32))
     block.refuse(crossings > 2, "crosses itself. Check the order of its vertices.")
 
 
-def _orient(block: _Block, faces: Ragged, chosen: Array) -> Array:
-    """Signs with which neighbouring faces of the chosen cells agree, outward or inward."""
+def _orient(block: _CellRun, faces: Ragged, chosen: Array) -> Array:
+    """Return a sign for each face of the chosen cells, such that neighbouring faces agree."""
     cells = block.cells.take(chosen)
     dim = block.near.shape[1]
     sides = faces.take(cells.values)
@@ -126,7 +126,7 @@ def _orient(block: _Block, faces: Ragged, chosen: Array) -> Array:
 
 
 def _chebyshev(cells: Ragged, normals: Array, heights: Array) -> Array:
-    """For each cell, the x that maximises r subject to n·x + r ≤ height on each of its faces."""
+    """Return for each cell the x that maximises r subject to n·x + r ≤ height on each face."""
     from scipy.optimize import linprog
     from scipy.sparse import csr_array
 

@@ -13,7 +13,7 @@ from pvi_dolfinx.mesh.building.assembly import assemble, varying_axes
 from pvi_dolfinx.mesh.building.cracks import Cracks
 from pvi_dolfinx.mesh.building.draft import Draft, FaceTag, PointTag
 from pvi_dolfinx.mesh.building.shells import Shells, as_rows, indices, interleave
-from pvi_dolfinx.mesh.building.tagging import numbered
+from pvi_dolfinx.mesh.building.tagging import numbered_tags
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes, Tag
 from pvi_dolfinx.support.arrays import Array, Ragged
 
@@ -27,7 +27,7 @@ def from_cells(
     point_tags: Mapping[Tag, Any] | None = None,
     cracks: Cracks = False,
 ) -> Polytopes:
-    """A mesh from plain arrays, mended where it can be and refused where it cannot.
+    """Return a mesh from plain arrays, repaired where possible and refused otherwise.
 
     Args:
         vertices: Coordinates, a row for each vertex. Constant coordinates are dropped.
@@ -36,7 +36,7 @@ def from_cells(
         cell_tags: For each name or number, the indices of its cells.
         face_tags: For each name or number, its faces, each given by its vertices.
         point_tags: For each name or number, the indices of its vertices.
-        cracks: What to keep open.
+        cracks: True to keep duplicate vertices apart, or the tags of the faces to open.
 
     Example:
         >>> from_cells([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]).measures
@@ -48,15 +48,15 @@ def from_cells(
         _shells(x, cells),
         cell_groups=[
             Group(number, name, indices(members, "the cells of a tag").ravel())
-            for number, name, members in numbered(cell_tags, "cell_tags")
+            for number, name, members in numbered_tags(cell_tags, "cell_tags")
         ],
         face_tags=[
             FaceTag(number, name, as_rows(members, "the faces of a tag"))
-            for number, name, members in numbered(face_tags, "face_tags")
+            for number, name, members in numbered_tags(face_tags, "face_tags")
         ],
         point_tags=[
             PointTag(number, name, indices(members, "the vertices of a tag").ravel())
-            for number, name, members in numbered(point_tags, "point_tags")
+            for number, name, members in numbered_tags(point_tags, "point_tags")
         ],
     )
     return assemble(draft, cracks=cracks)

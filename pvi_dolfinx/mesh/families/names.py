@@ -1,4 +1,4 @@
-"""The names "FAMILY:N" and "FAMILY:NxM"."""
+"""Parsing the names "FAMILY:N" and "FAMILY:NxM"."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from pvi_dolfinx.mesh.families import FAMILIES
 from pvi_dolfinx.mesh.families.grids import GRIDS
 
 
-def parse_counts(source: object) -> tuple[str, tuple[int, ...]] | None:
-    """The family and its one count, or its count for each side; None for any other source."""
+def parse_family(source: object) -> tuple[str, tuple[int, ...]] | None:
+    """Return a family's name and its counts of cells, or None if `source` is no family."""
     if not isinstance(source, str) or os.path.isfile(source):
         return None
     known = [*GRIDS, *FAMILIES]
@@ -29,18 +29,12 @@ def parse_counts(source: object) -> tuple[str, tuple[int, ...]] | None:
     return name, tuple(map(int, words))
 
 
-def parse_family(source: object) -> tuple[str, int] | None:
-    """The family and its largest count, or None if `source` names no family."""
-    family = parse_counts(source)
-    return family and (family[0], max(family[1]))
-
-
 def doubled(source: object) -> str | None:
-    """The same family with twice as many cells along each side, or None for any other source.
+    """Return the family with twice the cells along each side, or None if `source` is no family.
 
     Example:
         >>> doubled("cartesian:80x40")
         'cartesian:160x80'
     """
-    family = parse_counts(source)
+    family = parse_family(source)
     return family and f"{family[0]}:{'x'.join(str(2 * n) for n in family[1])}"

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from pvi_dolfinx.mesh.building.search import bounds
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.cells import (
     NONE,
@@ -15,10 +16,10 @@ from pvi_dolfinx.mesh.refinement.cells import (
     balanced,
     faces_of,
     grid_lines,
-    numbered,
     offspring,
     resolution,
     sides_of,
+    unique_rows,
 )
 from pvi_dolfinx.support.arrays import Array, Ragged, length
 
@@ -26,12 +27,12 @@ _FULL = 1 - 1e-9  # the share of its bounding box that a box or a rectangle fill
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Boxes(Cells):
-    """Cells and faces are known by their lower and upper corners, of shape (n, 2, 3).
+class BoxCells(Cells):
+    """Boxes and their faces, each stored by its lower and upper corner, with shape (n, 2, 3).
 
     Attributes:
         spans: The corners of each cell.
-        rectangles: Those of each face.
+        rectangles: The corners of each face.
         sides: The two cells of each face.
         origins: The face of the base that it is part of, or NONE.
         depths: How often each cell's ancestors were cut.
@@ -45,14 +46,14 @@ class Boxes(Cells):
 
     @classmethod
     def suits(cls, base: Polytopes) -> bool:
-        """Whether all cells are such boxes, with no crack: vertices are known by their places."""
+        """Return True if all cells are boxes along the axes, and no two vertices coincide."""
         boxes, ranks = cls.of(base), grid_lines(base.vertices)[1]
         widths = np.sort(np.diff(boxes.rectangles, axis=1)[:, 0], axis=1)
         return bool(
             (base.measures > _FULL * np.diff(boxes.spans, axis=1).prod(axis=(1, 2))).all()
             and not widths[:, 0].any()
             and (base.face_geometry.measures > _FULL * widths[:, 1:].prod(axis=1)).all()
-            and len(numbered(ranks)[0]) == len(ranks)
+            and len(unique_rows(ranks)[0]) == len(ranks)
         )
 
     @classmethod
@@ -61,8 +62,8 @@ class Boxes(Cells):
         return cls(
             centres=base.centres,
             measures=base.measures,
-            spans=_bounds(x, base.cell_vertices()),
-            rectangles=_bounds(x, base.faces),
+            spans=np.stack(bounds(base.cell_vertices(), x, x), axis=1),
+            rectangles=np.stack(bounds(base.faces, x, x), axis=1),
             sides=sides_of(base),
             origins=np.arange(len(base.faces)),
             depths=np.zeros(len(base.cells), dtype=np.int8),
@@ -89,7 +90,7 @@ class Boxes(Cells):
         upper[np.arange(count), 2:, axes[:, 1]] = True
         places = np.where(upper, self.rectangles[:, 1:], self.rectangles[:, :1])
         x, ranks = grid_lines(places.reshape(-1, 3))
-        firsts, corners = numbered(ranks)
+        firsts, corners = unique_rows(ranks)
         edges = _along_lines(ranks[firsts], Ragged.from_table(corners.reshape(-1, 4)), axes.ravel())
         faces = Ragged(edges.offsets[::4], edges.values)
         return Polytopes(x[firsts], faces, faces_of(self.sides), self.centres, self.origins)
@@ -125,13 +126,8 @@ class Boxes(Cells):
         return result, parents
 
 
-def _bounds(x: Array, groups: Ragged) -> Array:
-    folds = (np.minimum, np.maximum)
-    return np.stack([f.reduceat(x[groups.values], groups.offsets[:-1]) for f in folds], axis=1)
-
-
 def _cut(spans: Array, chosen: Array, axis: int, planes: Array) -> tuple[Array, Array]:
-    """The boxes, with each chosen one as two that meet at its plane; and which each is from."""
+    """Cut each chosen box in two at its plane. Return the boxes and the parent of each."""
     wholes, firsts = offspring(1 + chosen)
     result = spans[wholes]
     result[firsts[chosen], 1, axis] = result[firsts[chosen] + 1, 0, axis] = planes[chosen]
@@ -139,9 +135,9 @@ def _cut(spans: Array, chosen: Array, axis: int, planes: Array) -> tuple[Array, 
 
 
 def _along_lines(ranks: Array, corners: Ragged, axes: Array) -> Ragged:
-    """The vertices on each edge, from its corner up to the next but without that.
+    """Return the vertices along each edge, from its first corner up to but excluding the next.
 
-    Sorted with the edge's axis last, they follow one another.
+    An edge's vertices are consecutive when all vertices are sorted with the edge's axis last.
     """
     orders = np.array([np.lexsort(np.roll(ranks, -axis, axis=1).T) for axis in range(3)])
     places = np.argsort(orders, axis=1)
