@@ -187,7 +187,7 @@ def _fit(step: GradientStep, near: Surroundings) -> Roots:
             ((_, [centred]),) = near.patches(block, present, np.ones_like(present), smallest)
             cubic = fit(centred, np.where(present, psi, 0), _OBSTACLE_DEGREE, order=0)
             nearby = np.where(patches[0].present, abs(u - psi)[patches[0].members], 0).max(axis=1)
-            smooth = cubic.doubts < _ROUGHNESS * nearby
+            smooth = cubic.uncertainties < _ROUGHNESS * nearby
             for patch in patches:
                 local = (near.x[patch.members] - near.centres[block, None]) @ centred.frame.mT
                 continued = np.einsum(
