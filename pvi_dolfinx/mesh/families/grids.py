@@ -23,7 +23,7 @@ GRIDS = {
 
 
 def grid(comm: MPI.Comm, name: str, axes: Sequence[Axis]) -> Mesh:
-    """A grid of the box with these sides. Collective."""
+    """Return a distributed grid of the box that has these axes. Collective."""
     d = len(axes)
     counts = [axis.cells for axis in axes]
     simplicial = name == "triangular" or d == 1
@@ -49,14 +49,13 @@ def grid(comm: MPI.Comm, name: str, axes: Sequence[Axis]) -> Mesh:
     return from_dolfinx(comm, unit)
 
 
-def _to_first_rank(
-    comm: MPI.Comm, parts: int, graph: dolfinx.cpp.graph.AdjacencyList_int64, ghosting: bool
-) -> dolfinx.cpp.graph.AdjacencyList_int32:
-    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((graph.num_nodes, 1), dtype=np.int32))
+def _to_first_rank(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> object:
+    """Partition a graph, as DOLFINx asks a partitioner to, by giving all of it to rank 0."""
+    return dolfinx.graph.adjacencylist(np.zeros((graph.num_nodes, 1), dtype=np.int32))._cpp_object
 
 
 def _lines(axis: Axis) -> Array:
-    """The coordinates of the grid lines. Those of an even grid are symmetric to the last bit."""
+    """Return the coordinates of the grid lines, exactly symmetric if the grid is uniform."""
     n = axis.cells
     k = np.arange(n + 1)
     if axis.targets:

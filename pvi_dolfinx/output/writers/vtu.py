@@ -9,25 +9,24 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from pvi_dolfinx.mesh.formats.writers import VtuWriter
-from pvi_dolfinx.mesh.formats.writers.outline import as_it_is
-from pvi_dolfinx.mesh.formats.writers.vtk import UniformCells
+from pvi_dolfinx.mesh.building.shells import stacked
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.models.gradient.step import GradientStep
+from pvi_dolfinx.output.meshes.vtk import UniformCells, VtuWriter
 from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.writers.fields import Data, Fields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
-from pvi_dolfinx.output.writing import append, replacing, write_whole, writing
+from pvi_dolfinx.output.writing import append, write_whole, writing
 from pvi_dolfinx.stack import MPI
-from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, on_root
 
 
 class Pvd:
-    """NAME.pvd lists the steps; each rank writes its piece of each into the folder NAME."""
+    """Writes NAME.pvd, which lists the steps, and each rank's pieces in the folder NAME."""
 
     def __init__(self, path: Path, comm: MPI.Comm, after: float | None) -> None:
-        """Entries of an existing file up to the time `after` are kept."""
+        """Begin a series. Entries of an existing file are kept up to the time `after`."""
         self.path = path
         self.comm = comm
         self.folder = piece_folder(path)
@@ -37,7 +36,7 @@ class Pvd:
         self._is_begun = False
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh."""
+        """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
         self._writer = _writer_of([_geometry(fields)])
         counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
@@ -50,8 +49,7 @@ class Pvd:
         stem = f"{step.index:06d}"
         with collective(self.comm):
             if self.comm.rank in self._ranks:
-                with replacing(self.folder / f"{stem}_{self.comm.rank}.vtu") as draft:
-                    self._writer.write(draft, *data)
+                self._writer.write(self.folder / f"{stem}_{self.comm.rank}.vtu", *data)
         on_root(self.comm, lambda: self._index(step.t, stem, *data))
 
     def _index(self, t: float, stem: str, points: Data, cells: Data) -> None:
@@ -73,18 +71,18 @@ class Pvd:
             self._is_begun = True
 
     def close(self) -> None:
-        """Every step leaves the files complete."""
+        """Do nothing, since every step leaves the files complete."""
 
 
 class Vtu:
-    """One file that holds the last step written, gathered on rank 0."""
+    """Writes one file with the last step, gathered on rank 0."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._last: GradientStep | None = None
 
     def use(self, fields: Fields) -> None:
-        """The steps from now on are on this mesh."""
+        """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
 
     def write(self, step: GradientStep) -> None:
@@ -99,31 +97,23 @@ class Vtu:
 
         def write() -> None:
             meshes, points, cells = zip(*(parts or ()), strict=True)
-            writer = _writer_of(meshes)
-            with replacing(self.path) as draft:
-                writer.write(draft, _concatenated(points), _concatenated(cells), time)
+            _writer_of(meshes).write(self.path, _concatenated(points), _concatenated(cells), time)
 
         on_root(mesh.comm, write)
 
 
 def _geometry(fields: Fields) -> Polytopes | UniformCells:
-    """What `fields.on_cells` gives data on."""
+    """Return the cells that `fields.on_cells` gives data on."""
     if isinstance(fields, QuadraticFields):
         return UniformCells(fields.x, fields.cells[:, fields.shape.order], fields.shape.vtk)
     return fields.D.mesh.polytopes
 
 
 def _writer_of(parts: Sequence[Polytopes | UniformCells]) -> VtuWriter:
-    """An outline's polygons and polyhedra are positively oriented; turn its segments so too."""
-    meshes = tuple(part for part in parts if isinstance(part, Polytopes))
-    if not meshes:
-        return VtuWriter(_side_by_side([part for part in parts if isinstance(part, UniformCells)]))
-    mesh = _joined(meshes) if len(meshes) > 1 else meshes[0]
-    outline = as_it_is(mesh)
-    if mesh.dim == 1:
-        ends = outline.corners.values.reshape(-1, 2)
-        ends[:] = np.take_along_axis(ends, mesh.vertices[ends, 0].argsort(axis=1), axis=1)
-    return VtuWriter(outline)
+    """Return a writer for the ranks' parts of the mesh, taken together."""
+    if meshes := [part for part in parts if isinstance(part, Polytopes)]:
+        return VtuWriter(_joined(meshes) if len(meshes) > 1 else meshes[0])
+    return VtuWriter(_side_by_side([part for part in parts if isinstance(part, UniformCells)]))
 
 
 def _concatenated(parts: tuple[Data, ...]) -> Data:
@@ -136,14 +126,8 @@ def _side_by_side(parts: Sequence[UniformCells]) -> UniformCells:
     return UniformCells(np.concatenate([part.points for part in parts]), cells, parts[0].kind)
 
 
-def _joined(parts: tuple[Polytopes, ...]) -> Polytopes:
-    """The ranks' meshes side by side; vertices on a cut appear once for each rank."""
-
-    def stacked(tables: list[Ragged], counts: list[int]) -> Ragged:
-        shifted = [
-            t.values + shift for t, shift in zip(tables, np.cumsum([0, *counts]), strict=False)
-        ]
-        return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(shifted))
+def _joined(parts: Sequence[Polytopes]) -> Polytopes:
+    """Return the ranks' meshes as one. Shared vertices appear once for each rank."""
 
     def joined(name: str) -> Array:
         return np.concatenate([getattr(p, name) for p in parts])
@@ -166,7 +150,7 @@ def _listed(path: Path, after: float | None) -> dict[float, str]:
 
 
 def _declared(tag: str, data: Data) -> str:
-    """The arrays of a .pvtu, which are scalars or vectors of three components."""
+    """Return the declarations of a .pvtu's arrays, which have one or three components."""
     arrays = "".join(
         f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{3 ** (a.ndim - 1)}"/>\n'
         for name, a in data.items()

@@ -17,7 +17,7 @@ from pvi_dolfinx.problem.tables.interpolation import MAX_ARGUMENTS
 from pvi_dolfinx.problem.tables.numbers import Cell, is_meant_as_number, is_missing, is_number
 from pvi_dolfinx.support.arrays import Array
 
-SAMPLE = 200  # rows, from which the separator and the layout are worked out
+SAMPLE = 200  # The separator and the layout are worked out from this many rows.
 _UNIT = re.compile(r"\s*([(\[,/]| in ).*", re.S)  # as in "x (m)", "x [m]", "x / m" and "x in m"
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt|somme):?", re.I)
 
@@ -207,7 +207,7 @@ def _rows_of_data(sheet: Sheet, columns: list[int], heading: int, is_matrix: boo
     above = [number for number in numbers[:first] if is_number(*sheet.cells(number, columns[:1]))]
     for number in [*above, *numbers[end:]]:
         sheet.warn(
-            f"{sheet.cite(number)}, is taken for a note. Remove it, or mend it if it is data."
+            f"{sheet.cite(number)}, is taken for a note. Remove it, or fix it if it is data."
         )
     for number, row in sheet.comments.items():
         has_names = not is_number(sheet.rows[numbers[first]][0])
@@ -232,7 +232,7 @@ def _check_other_columns(sheet: Sheet, body: list[int], columns: list[int]) -> N
                     hint = " (decimal commas need semicolons between the columns)"
                     raise InputError(
                         f"{sheet.cite(number)}: column {j + 1} has a number here, but is blank or "
-                        f"text in most rows{hint * (sheet.separator == ',')}. Mend the rows, or "
+                        f"text in most rows{hint * (sheet.separator == ',')}. Fix the rows, or "
                         "choose the `columns`."
                     )
 

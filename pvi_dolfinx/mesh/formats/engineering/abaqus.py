@@ -15,18 +15,12 @@ import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.building.draft import Draft, PointTag
-from pvi_dolfinx.mesh.building.shells import indices
-from pvi_dolfinx.mesh.formats.elements import Block, Elements, left_out
+from pvi_dolfinx.mesh.building.shells import Shapes, indices
+from pvi_dolfinx.mesh.formats.elements import ElementBlock, FileElements, left_out
 from pvi_dolfinx.mesh.formats.engineering.abaqus_cards import Card, Scope, integers, read_scopes
 from pvi_dolfinx.mesh.formats.engineering.abaqus_sets import NO_MEMBERS, Key, Sets
 from pvi_dolfinx.mesh.formats.engineering.nodes import SCOPE, Numbering
-from pvi_dolfinx.mesh.formats.engineering.sides import (
-    SHELL_FACES,
-    WHOLE,
-    Sides,
-    free_sides,
-    with_sides,
-)
+from pvi_dolfinx.mesh.formats.engineering.sides import SHELL_FACES, WHOLE, free_sides, with_sides
 from pvi_dolfinx.mesh.formats.tokens import truncated
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -47,7 +41,7 @@ _CORNERS = {  # by dimension and number of nodes
     2: {3: 3, 6: 3, 4: 4, 8: 4, 9: 4},
     3: {4: 4, 10: 4, 5: 5, 13: 5, 6: 6, 15: 6, 8: 8, 20: 8, 27: 8},
 }
-_SIDES: Sides = {  # S1, S2 and so on
+_SIDES: Shapes = {  # S1, S2 and so on
     4: ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
     5: ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
     6: ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
@@ -57,10 +51,13 @@ _FULL_LINE = 16  # the most numbers that a data line may hold
 
 
 def read_abaqus(path: Path) -> Draft:
-    """Element sets tag cells or faces, surfaces tag faces, and node sets tag faces and points."""
+    """Read an Abaqus or CalculiX input file.
+
+    Element sets tag cells or faces, surfaces tag faces, and node sets tag faces and points.
+    """
     scopes, unused = read_scopes(path)
     instances = {scope.name.upper(): k for k, scope in enumerate(scopes) if scope.name}
-    order = [*range(1, len(scopes)), 0]  # The model's sets may be made of those of the instances.
+    order = [*range(1, len(scopes)), 0]  # The model's sets may be made of the instances' sets.
     cards = [(k, card) for k in order for card in scopes[k].cards]
     nodes = Sets(instances)
     elements = Sets(instances)
@@ -130,7 +127,9 @@ def _prefixes(keys: list[Key], scopes: list[Scope]) -> dict[Key, str]:
     return {(k, name): f"{scopes[k].name}." if k and uses[name] > 1 else "" for k, name in keys}
 
 
-def _elements(vertices: Array, cards: list[tuple[int, Card]], sets: Sets) -> tuple[Elements, Array]:
+def _elements(
+    vertices: Array, cards: list[tuple[int, Card]], sets: Sets
+) -> tuple[FileElements, Array]:
     """Return the elements, with numbers of nodes for corners, and a mask of shells and beams."""
     blocks = []
     thin = []
@@ -148,9 +147,9 @@ def _elements(vertices: Array, cards: list[tuple[int, Card]], sets: Sets) -> tup
         sets.define(k, card.parameters.get("ELSET"), table[:, 0])
         size = _CORNERS[dim][nodes]
         corners = table[:, [1, -1]] if dim == 1 else table[:, 1 : 1 + size]  # A line ends last.
-        blocks.append(Block(dim, Ragged.from_table(k * SCOPE + corners), nodes > size))
+        blocks.append(ElementBlock(dim, Ragged.from_table(k * SCOPE + corners), nodes > size))
         thin.append(np.full(len(table), bool(_SHELL.match(kind) or _BEAM.match(kind))))
-    return Elements.from_blocks(vertices, blocks, skipped), np.concatenate(thin)
+    return FileElements.from_blocks(vertices, blocks, skipped), np.concatenate(thin)
 
 
 def _shape(kind: str) -> tuple[int, int]:
@@ -181,7 +180,7 @@ def _records(text: str, width: int) -> Array:
     return lines.values.reshape(-1, width)
 
 
-def _sides(found: Elements, thin: Array, members: Array, label: str) -> Array:
+def _sides(found: FileElements, thin: Array, members: Array, label: str) -> Array:
     """Return the elements and the sides, as two rows, that a label on a surface's line selects."""
     whole = np.full(len(members), WHOLE)
     if not label:  # That stands for the free faces of solids, and for both faces of shells.

@@ -14,22 +14,17 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError, unknown
 from pvi_dolfinx.mesh.annotations import NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft
-from pvi_dolfinx.mesh.building.shells import indices
+from pvi_dolfinx.mesh.building.shells import Shapes, indices
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
-    Block,
-    Elements,
+    ElementBlock,
+    FileElements,
     left_out,
     named_array,
+    refusing_damage,
     united,
 )
-from pvi_dolfinx.mesh.formats.engineering.sides import (
-    SHELL_FACES,
-    WHOLE,
-    Sides,
-    free_sides,
-    with_sides,
-)
+from pvi_dolfinx.mesh.formats.engineering.sides import SHELL_FACES, WHOLE, free_sides, with_sides
 from pvi_dolfinx.mesh.formats.workers import hdf_side, run
 from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
@@ -48,7 +43,7 @@ _SHAPES = {  # The first three letters of a type: dimension and corners.
 _SMALL_SHELLS = {2: (1, 2), 3: (2, 3), 6: (2, 3)}  # A SHELL's shape, by its number of nodes.
 _CONNECTORS = ("MAS", "SPR", "DAS", "RBA", "RBE", "JOI", "GAP", "SUP")
 _OTHER_SETS = {"els": "element sets", "fs": "face sets", "es": "edge sets"}
-_SIDES: Sides = {
+_SIDES: Shapes = {
     4: ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
     5: ((0, 1, 4), (1, 2, 4), (2, 3, 4), (0, 4, 3), (0, 3, 2, 1)),
     6: ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
@@ -60,26 +55,22 @@ _NONE = np.zeros(0)
 
 
 def read_exodus(path: Path) -> Draft:
-    """Blocks tag cells, side sets tag faces, and node sets tag faces and points."""
+    """Read an Exodus file. Blocks tag cells, side sets faces, and node sets faces and points."""
     if read_bytes(path, 4) == b"CDF\x05":
         raise InputError("netCDF's 64-bit data format is not read. Convert it by `nccopy -k nc4`.")
     content = run("HDF5", hdf_side.netcdf, str(path), size=10 * path.stat().st_size)
     variables = {name: values for name, (values, _) in content.items()}
-    try:
+    with refusing_damage("Exodus"):
         return _elements(variables, {name: kind for name, (_, kind) in content.items()}).draft()
-    except InputError:
-        raise
-    except (KeyError, IndexError, ValueError) as error:
-        raise InputError(f"it is no Exodus mesh, or it is damaged ({error!r}).") from None
 
 
-def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
+def _elements(variables: _Variables, types: dict[str, str]) -> FileElements:
     if "coord" in variables:
         vertices = variables["coord"].T.astype(float)
     else:
         axes = ["coordx", *(name for name in ("coordy", "coordz") if name in variables)]
         vertices = np.column_stack([variables[name] for name in axes]).astype(float)
-    parts: list[Block] = []
+    parts: list[ElementBlock] = []
     kinds = []
     blocks: dict[int, Group] = {}
     skipped: Counter[str] = Counter()
@@ -94,7 +85,9 @@ def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
             skipped[kind] += len(members)
             members = members[:0]
         blocks[k] = Group(number, name, members)
-    found = replace(Elements.from_blocks(vertices, parts, skipped), groups=list(blocks.values()))
+    found = replace(
+        FileElements.from_blocks(vertices, parts, skipped), groups=list(blocks.values())
+    )
 
     side_sets = []
     for k, number, name in _sets(variables, "ss", "elem_ss"):
@@ -121,7 +114,7 @@ def _elements(variables: _Variables, types: dict[str, str]) -> Elements:
     )
 
 
-def _block(variables: _Variables, k: int, kind: str) -> Block:
+def _block(variables: _Variables, k: int, kind: str) -> ElementBlock:
     """Return the elements of block k. Connectors are kept as points, to keep the numbering."""
     if f"facconn{k}" in variables:  # Polyhedra list their faces, which have blocks of their own.
         places = [j for j, *_ in _sets(variables, "fa", "fbconn")]
@@ -130,22 +123,22 @@ def _block(variables: _Variables, k: int, kind: str) -> Block:
         faces = Ragged.from_sizes(sizes, nodes).take(_members(variables, f"facconn{k}"))
         counts = variables[f"ebepecnt{k}"].astype(np.int64)
         corners = Ragged(faces.offsets[np.append(0, np.cumsum(counts))], faces.values)
-        return Block(3, corners, curved=False, faces=(counts, faces))
+        return ElementBlock(3, corners, curved=False, faces=(counts, faces))
     table = _members(variables, f"connect{k}")
     if kind == "NSIDED":
-        return Block(2, Ragged.from_sizes(variables[f"ebepecnt{k}"], table), curved=False)
+        return ElementBlock(2, Ragged.from_sizes(variables[f"ebepecnt{k}"], table), curved=False)
     if kind.startswith(_CONNECTORS):
-        return Block(0, Ragged.from_table(table[:, :1]), curved=False)
+        return ElementBlock(0, Ragged.from_table(table[:, :1]), curved=False)
     if kind[:3] not in _SHAPES:
         raise unknown("kind of element", kind, _SHAPES)
     dim, size = _SHAPES[kind[:3]]
     if kind.startswith("SHE"):
         dim, size = _SMALL_SHELLS.get(table.shape[1], (dim, size))
-    return Block(dim, Ragged.from_table(table[:, :size]), table.shape[1] > size)
+    return ElementBlock.from_nodes(dim, table, size)
 
 
-def _shells(found: Elements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:
-    """Return a mask of the elements whose sides are numbered as those of a shell.
+def _shells(found: FileElements, kinds: Array, side_sets: list[tuple[Group, Array]]) -> Array:
+    """Return a mask of the elements whose sides are numbered like a shell's.
 
     A SHELL is one in any file. In a file with three coordinates Cubit numbers a TRI as a shell too,
     and libMesh does not. Sides 1 to 3 are then taken for edges if most lie on the boundary.
