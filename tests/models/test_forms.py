@@ -250,12 +250,12 @@ def test_the_multiplier_of_quadratic_elements_is_the_load_in_full_contact():
     assert solution.contact_measure == pytest.approx(1)
 
 
-@pytest.mark.ranks(3)
+@pytest.mark.ranks(2)
 def test_a_rank_with_no_cells(comm, folder):
-    domain = forms.square(1, comm, ghost_mode=mesh.GhostMode.none)
+    domain = forms.square(1, comm, cell_type=mesh.CellType.quadrilateral)
     s = forms.heat(domain, bcs=(), obstacle=-0.1)
     files = [folder / f"u.{kind}" for kind in ("pvd", "xdmf", "bp", "csv")]
-    options = {"time_scheme": "bdf2", "tolerance": 1e-2, "checkpoint": folder / "saved"}
+    options = {"time_scheme": "bdf2", "steps": 3, "checkpoint": folder / "saved"}
     solution = pvi.solve(s.problem(), output=files, probes=CENTRE, **options)
     assert solution.history["probe_1"][-1] == pytest.approx(-0.1)
     assert pvi.probe(solution, CENTRE, derivative=1) == pytest.approx(0, abs=1e-9)
@@ -263,14 +263,14 @@ def test_a_rank_with_no_cells(comm, folder):
         -0.1
     )
     pvi.plot(solution)
-    with pytest.raises(pvi.InputError, match="need ghost cells"):
-        pvi.solve(pvi.FormProblem(s.F + ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS, s.u))
 
 
 def refusals():
     s, mixed = forms.membrane(forms.square(3)), forms.fluxes(forms.square(3))
     other = fem.functionspace(s.V.mesh, ("Lagrange", 2))
     collapsed = fem.dirichletbc(0.0, forms.on_rim(other), other)
+    bare = forms.membrane(forms.square(3, ghost_mode=mesh.GhostMode.none))
+    jumps = ufl.jump(bare.u) * ufl.jump(bare.v) * ufl.dS
     corner = ufl.sqrt(0.9 - s.x[0] * s.x[1])
 
     def solved(**arguments):
@@ -280,6 +280,7 @@ def refusals():
         return pvi.solve(pvi.FormProblem(mixed.F, mixed.u, obstacle=bound))
 
     return {
+        "need ghost cells": lambda: pvi.solve(pvi.FormProblem(bare.F + jumps, bare.u)),
         "rank 0": lambda: pvi.FormProblem(s.u**2 * dx, s.u),
         "rank 2": lambda: pvi.FormProblem(ufl.derivative(s.F, s.u), s.u),
         "not a UFL form": lambda: pvi.FormProblem([s.F], s.u),
