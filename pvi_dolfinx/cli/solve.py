@@ -43,6 +43,11 @@ def run(args: Namespace) -> None:
     with naming(args.problem):
         output = [*map(Path, args.output), *(p for p in pictures if p not in stills)]
         settings = resolve(problem, **run_options(args, problem.defaults) | {"output": output})
+        if args.method is None and ":" in str(settings.method):
+            raise InputError(
+                "method: a problem file may not import code. If you trust that module, pass "
+                f"--method {settings.method}."
+            )
         method = method_named(settings.method)
         if not settings.mesh:
             raise InputError('mesh: none is given. Add mesh = "hexagonal:40", or pass --mesh.')
