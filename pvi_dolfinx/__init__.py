@@ -24,7 +24,7 @@ __all__ = [  # noqa: F405
     "GradientDiscretisation", "InputError", "Integrand", "Layout", "LumpedP1", "Mesh",
     "ObstacleProblem", "PointSource", "PointValues", "PolytopalMethod", "PviError", "PviWarning",
     "Solution", "SolveError", "Solver", "Step", "Study", "Term", "TimeSeries", "boundary_flux",
-    "errors", "flux", "free_boundary", "gradient", "integrate", "load_mesh", "load_problem",
+    "errors", "flux", "free_boundary", "gradient", "integrate", "level_set", "load_mesh", "load_problem",
     "march", "mesh_from_arrays", "plot", "probe", "probe_line", "solve", "study", "theory",
     "unknown",
 ]  # fmt: skip

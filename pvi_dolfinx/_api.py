@@ -2,7 +2,7 @@
 
 # ruff: noqa: F401
 from pvi_dolfinx.analysis.answers import boundary_flux, flux, gradient, integrate
-from pvi_dolfinx.analysis.fronts import free_boundary
+from pvi_dolfinx.analysis.fronts import free_boundary, level_set
 from pvi_dolfinx.analysis.norms import errors
 from pvi_dolfinx.analysis.probes import probe, probe_line
 from pvi_dolfinx.mesh.load import load_mesh, mesh_from_arrays

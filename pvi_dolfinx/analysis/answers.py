@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pvi_dolfinx.analysis.norms import DEGREE, cell_means, shown_function
-from pvi_dolfinx.exceptions import InputError, PviWarning
+from pvi_dolfinx.analysis.sections import section_flux
+from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.mesh.points import Points, host_quadrature
 from pvi_dolfinx.methods.forms import applied, gradient_values
 from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
@@ -64,6 +65,9 @@ def boundary_flux(step: Step, where: Any = None) -> float:
     """∫ Λ∇u·n, with n outward, over a tag or condition; by default over all of the boundary.
 
     It is what flows in by diffusion, taken from the discrete equations so that mass balances.
+    If `where` holds only faces inside the domain, with no condition on them, it is the flux through
+    that section. Then n points the way in which the coordinate across a flat section grows, and
+    out of a curved one.
     """
     step = gradient_step(step, "boundary_flux")
     mesh = step.method.mesh
@@ -71,9 +75,10 @@ def boundary_flux(step: Step, where: Any = None) -> float:
     if isinstance(where, str | int) and str(where) in step.point_fluxes:
         return step.point_fluxes[str(where)]
     if where is not None:
-        fluxes = fluxes[Region("boundary_flux", where, step.problem.names).on_faces(step.faces)]
+        region = Region("boundary_flux", where, step.problem.names)
+        fluxes = fluxes[region.on_faces(step.faces)]
         if not total(mesh.comm, len(fluxes)):
-            raise InputError(f"boundary_flux: {where!r} holds no boundary face. Widen it.")
+            return section_flux(step, region)
     return total(mesh.comm, fluxes.sum()) + sum(step.point_fluxes.values()) * (where is None)
 
 

@@ -8,15 +8,25 @@ is taken from a cubic that continues the obstacle, so that a kink further out do
 
 from __future__ import annotations
 
+import math
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from pvi_dolfinx.analysis.patches import Patch, Surroundings
 from pvi_dolfinx.analysis.polynomials import exponents, fit, least_squares, monomials, patch_sizes
-from pvi_dolfinx.exceptions import StateError
-from pvi_dolfinx.mesh.points import cell_centres, simplex_measures
-from pvi_dolfinx.mesh.slices import corner_points, level_set, on_simplices
+from pvi_dolfinx.exceptions import InputError, StateError
+from pvi_dolfinx.mesh import slices
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.mesh.points import (
+    Points,
+    cell_centres,
+    host_quadrature,
+    host_rule,
+    simplex_measures,
+)
+from pvi_dolfinx.mesh.slices import corner_points, on_simplices
 from pvi_dolfinx.models.gradient.obstacles import vertex_layout
 from pvi_dolfinx.models.gradient.step import GradientStep, gradient_step
 from pvi_dolfinx.models.step import Step
@@ -26,6 +36,7 @@ from pvi_dolfinx.support.communicators import largest, reduce, total
 from pvi_dolfinx.support.layout import Layout
 
 _HALF = 0.5 - 1e-9  # a vertex that is half in contact counts as in contact
+_ROUND_OFF = 1e-14  # of the size of u: where u rests at a value, its noise must not count as above
 _FAINT = 1e-9  # of the greatest Λ: what counts as none
 _SLIVER = 1e-7  # of h: a piece this small only joins two others at a vertex
 _BEYOND = 0.25  # of h: how much farther from the front than a free vertex one in contact may be
@@ -55,18 +66,67 @@ class Roots(NamedTuple):
 
 
 def free_boundary(step: Step) -> Array:
-    """The edge of the contact set inside the domain, the same on every rank. Collective.
+    """The edge of the contact set, and any melting front, the same on every rank. Collective.
 
     Where the gap grows quadratically it is located within the cell, from the root of the gap.
     Elsewhere, as at a kink of the obstacle or the margin of an ice sheet, it is the edge of the
-    discrete contact set.
+    discrete contact set. A melting front lies where the liquid fraction is one half.
 
     Returns:
         Corners, of shape (pieces, d, d): points in 1D, in increasing order; segments in 2D;
         triangles in 3D.
     """
     step = gradient_step(step, "free_boundary")
-    return contact_edge(step, within_cells=not _degenerates_in_contact(step))
+    edge = contact_edge(step, within_cells=not _degenerates_in_contact(step))
+    return edge if step.liquid is None else _in_order(np.concatenate([edge, melting_front(step)]))
+
+
+def level_set(step: Step, value: float) -> Array:
+    """Return where u has a value, in the form of `free_boundary`. Collective.
+
+    It is the edge of the set u > value, with u taken as linear between the vertices.
+
+    Example:
+        >>> isotherm = level_set(solution, -2.0)  # doctest: +SKIP
+    """
+    step = gradient_step(step, "level_set")
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"level_set: {value!r:.60} will not do as a value of u. Give a number.")
+    mesh = step.method.mesh
+    u = step.method.value(corner_points(mesh, np.arange(len(mesh.parents)))) @ step.values
+    return _zeros(mesh, u - value - _ROUND_OFF * largest(mesh.comm, u))
+
+
+def melting_front(step: GradientStep) -> Array:
+    """Return where the liquid fraction is one half, in the form of `free_boundary`. Collective.
+
+    The fraction is averaged over each cell first. So a cell that is partly molten holds the front
+    at that share of its width.
+    """
+    D, mesh = step.method, step.method.mesh
+    means = []
+    for points, weights in host_quadrature(mesh, host_rule(mesh, 2 * D.degree + 1)):
+        liquid = (D.function(points) @ step.nodal("liquid_fraction")).reshape(weights.shape)
+        means.append((weights * liquid).sum(axis=1) / weights.sum(axis=1))
+    return _zeros(mesh, np.repeat(np.concatenate(means), mesh.nodes.shape[1]) - _HALF)
+
+
+def _zeros(mesh: Mesh, at_corners: Array) -> Array:
+    """Return where the means at the vertices of values at the hosts' corners change their sign."""
+    nodes = mesh.nodes[: len(mesh.parents)].ravel()
+    corners = corner_points(mesh, np.arange(len(mesh.parents)))
+    return _pieces(mesh, vertex_layout(mesh).mean(nodes, at_corners)[nodes], corners)
+
+
+def _pieces(mesh: Mesh, levels: Array, corners: Points) -> Array:
+    """Return where levels at the hosts' corners change their sign, gathered from all ranks."""
+    pieces = slices.level_set(on_simplices(mesh, levels), on_simplices(mesh, corners.x))
+    pieces = pieces[simplex_measures(pieces) > (_SLIVER * mesh.h) ** (mesh.dim - 1) / 2]
+    return _in_order(np.concatenate(mesh.comm.allgather(pieces)))
+
+
+def _in_order(pieces: Array) -> Array:
+    return pieces[np.lexsort(pieces.mean(axis=1).T)]
 
 
 def contact_edge(step: GradientStep, within_cells: bool) -> Array:
@@ -81,10 +141,7 @@ def contact_edge(step: GradientStep, within_cells: bool) -> Array:
         held_off = step.held & (step.state.sides == 0)
         held = vertices.mean(nodes.ravel(), function @ held_off) > _HALF
         levels = _sharpened(step, vertices, levels, held)
-    pieces = level_set(on_simplices(mesh, -levels[nodes.ravel()]), on_simplices(mesh, corners.x))
-    pieces = pieces[simplex_measures(pieces) > (_SLIVER * mesh.h) ** (mesh.dim - 1) / 2]
-    pieces = np.concatenate(mesh.comm.allgather(pieces))
-    return pieces[np.lexsort(pieces.mean(axis=1).T)]
+    return _pieces(mesh, -levels[nodes.ravel()], corners)
 
 
 def _degenerates_in_contact(step: GradientStep) -> bool:

@@ -121,6 +121,9 @@ def _result(solution: Solution, solver: str, seconds: float) -> dict[str, Any]:
         "contact_measure": solution.contact_measure,
         "boundary_contact_measure": solution.boundary_contact_measure,
         "reaction": solution.reaction,
+        "stored": float(history["stored"][-1]),
+        "liquid_measure": float(history["liquid_measure"][-1]),
+        "imbalance": float(np.nanmax([0.0, *history["imbalance"]])),
         "kkt": float(history["kkt"].max()),
         "probes": [
             float(column[-1]) for name, column in history.items() if name.startswith("probe_")
@@ -184,7 +187,8 @@ def _summary(r: dict[str, Any], files: list[str]) -> str:
         "method": f"{r['method']} with {r['solver']}, on {r['ranks']} rank(s)",
         "mesh": f"{r['cells']} cells, {r['unknowns']} unknowns, h = {r['h']:.4g}",
         "steps": (f"{r['steps']} to t = {r['time']:g}" if r["time"] else "steady")
-        + f", {sum(r['iterations'])} linear solves, complementarity {r['kkt']:.1e}",
+        + f", {sum(r['iterations'])} linear solves, complementarity {r['kkt']:.1e}"
+        + f", imbalance {r['imbalance']:.1e}",
         "integral of u": f"{r['integral']:.8g}",
         "contact measure": f"{r['contact_measure']:.8g}"
         + (
@@ -192,6 +196,9 @@ def _summary(r: dict[str, Any], files: list[str]) -> str:
             if (length := r["boundary_contact_measure"])
             else ""
         ),
+        "stored": f"{r['stored']:.8g}"
+        * (bool(r["time"]) and not math.isclose(r["stored"], r["integral"])),
+        "liquid measure": f"{r['liquid_measure']:.8g}" * bool(r["liquid_measure"]),
         **{f"integral of {text}": _written(v) for text, v in r.get("integrals", {}).items()},
         "probes": ", ".join(map(_written, r["probes"])),
         "their gradients": ", ".join(map(_written, r["probe_gradients"])),

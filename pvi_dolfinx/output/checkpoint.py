@@ -12,6 +12,7 @@ import json
 import os
 import zipfile
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,9 @@ def save(path: Path, state: State, history: dict[str, Array]) -> None:
     if isinstance(D.mesh, RefinedMesh):
         header["base"] = _mesh_identity(D.mesh.base)
     keys = D.unknown_keys()
-    part = np.column_stack([keys, state.sides, state.forces, *state.values])[:n]
+    header["fractions"] = [len(level) for level in state.fractions]
+    fractions = (row for level in state.fractions for row in level)
+    part = np.column_stack([keys, state.sides, state.forces, *state.values, *fractions])[:n]
     with ExitStack() as stack:
         with collective(comm), writing(path):
             if comm.rank == 0:
@@ -90,7 +93,8 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
         layout = D.layout
         keys = D.unknown_keys() if header["version"] > 1 else D.x
         width = keys.shape[1]
-        columns, found = np.zeros((2 + len(header["times"]), layout.size)), np.zeros(layout.owned)
+        ends = np.cumsum([len(header["times"]), *header.get("fractions", [])])
+        columns, found = np.zeros((2 + ends[-1], layout.size)), np.zeros(layout.owned)
         tree, reach = KDTree(keys[: layout.owned]), _NEAR * abs(D.mesh.box).max()
         for rank in range(header["parts"]):
             part = member(f"part{rank}.npy")
@@ -110,7 +114,8 @@ def load(path: Path, D: GradientDiscretisation) -> tuple[State, dict[str, Array]
         space=D,
         index=header["index"],
         times=times,
-        values=tuple(values),
+        values=tuple(values[: ends[0]]),
+        fractions=tuple(np.array(values[first:last]) for first, last in pairwise(ends)),
         sides=sides.astype(np.int8),
         forces=forces,
         dt=header.get("dt", times[0] - times[:2][-1]),

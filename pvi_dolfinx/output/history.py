@@ -16,6 +16,7 @@ from pvi_dolfinx.output.writing import append, csv_text, write_whole
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import on_root, reduce, total
 
+_OF_BALANCE = ("stored", "liquid_measure", "imbalance")
 _OF_STEPS = ("t", "dt", "integral", "contact_measure", "boundary_contact_measure", "reaction")
 
 
@@ -49,6 +50,7 @@ class History:
             *(f"flux_{tag}" for tag in first.point_fluxes),
             *Statistics._fields,
             *self._sizes,
+            *_OF_BALANCE,
             *points,
         ]
         missing = [math.nan] * len(past.get("step", ()))
@@ -70,7 +72,10 @@ class History:
         scalars = (getattr(step, name) for name in _OF_STEPS)
         sizes = (step.method.mesh.cell_count, step.method.unknowns) if self._sizes else ()
         flows = *fluxes, *step.point_fluxes.values()
-        self.rows.append((step.index, *scalars, *flows, *step.statistics, *sizes, *probed))
+        balance = (getattr(step, name) for name in _OF_BALANCE)
+        self.rows.append(
+            (step.index, *scalars, *flows, *step.statistics, *sizes, *balance, *probed)
+        )
         self._write(append, self.rows[-1:])
 
     def columns(self) -> dict[str, Array]:

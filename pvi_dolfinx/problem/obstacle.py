@@ -29,8 +29,11 @@ _KINDS: dict[str, Kind] = {
     "dirichlet": "scalar",
     "exact": "scalar",
     "capacity": "non-negative",
+    "storage": "scalar",
+    "latent_heat": "non-negative",
+    "melting_point": "scalar",
 }
-_MAY_USE_U = ("diffusion", "source", "reaction", "velocity", "flux")
+_MAY_USE_U = ("diffusion", "source", "reaction", "velocity", "flux", "capacity", "storage")
 _BOUNDARY_KINDS: dict[str, Kind] = {
     "dirichlet": "scalar",
     "flux": "scalar",
@@ -115,7 +118,11 @@ class ObstacleProblem:
         final_time: T, or None for the steady problem.
         exact: The exact solution, for errors.
         box: The lower and upper corner of the domain, for `load_mesh`.
-        capacity: c; by default 1.
+        capacity: c; by default 1. If it depends on u, the term is the time derivative of its
+            integral over u.
+        storage: That integral H(x, u), in place of the capacity, for the term ∂ₜH.
+        latent_heat: By how much the storage jumps where u passes the melting point.
+        melting_point: That value of u; by default 0.
         coordinates: "cartesian"; or "cylindrical" or "spherical", with x for the radius.
         divergence_form: If false, the diffusion term is −Λ:∇²u.
         advection: The scheme for the velocity, unless `solve` is given one.
@@ -147,6 +154,9 @@ class ObstacleProblem:
     exact: Any = None
     box: Any = None
     capacity: Any = None
+    storage: Any = None
+    latent_heat: Any = None
+    melting_point: Any = None
     coordinates: str = "cartesian"
     divergence_form: bool = True
     advection: str | None = None
@@ -184,6 +194,7 @@ class ObstacleProblem:
             names = namespace(self.define, self.tables, arrays)
         data = Fields(_parsed(self, _KINDS, "", names))
         data.arrays = arrays
+        _check_storage(data)
         vars(self).update(
             periodic=_axes(self.periodic),
             input_files=tuple(dict.fromkeys([*self.input_files, *files])),
@@ -194,6 +205,27 @@ class ObstacleProblem:
             changes=[Change.parse(*item, names) for item in _listed(self, "event", Event)],
             own_terms=_own_terms(self.terms, names),
         )
+
+
+def _check_storage(data: Fields) -> None:
+    """Refuse data for the storage that contradict one another, or that have no meaning."""
+    if "storage" in data and "capacity" in data:
+        raise InputError(
+            "storage and capacity exclude one another, as the capacity is the derivative of the "
+            "storage in u. Keep one."
+        )
+    if "melting_point" in data and "latent_heat" not in data:
+        raise InputError("melting_point: there is no latent_heat to take up there. Give one.")
+    if "storage" in data and not data["storage"].uses_value:
+        raise InputError("storage: it does not depend on u. Write c*u, or give it as the capacity.")
+    for key, datum in data.items():
+        if key in ("capacity", "storage") and datum.uses_gradient:
+            raise InputError(f"{key}: it cannot depend on the gradient of u. Give it in x and u.")
+        if key in ("storage", "latent_heat", "melting_point") and datum.datum.timed:
+            raise InputError(
+                f"{key}: it cannot depend on t, or what is stored would change by itself. Put such "
+                "a change in the source."
+            )
 
 
 def _own_terms(terms: Sequence[Term] | Term, names: dict[str, Node]) -> list[Term]:

@@ -125,8 +125,9 @@ def _warn_of_idle(settings: dict[str, Any], given: dict[str, Any], steady: bool)
 def _warn_of_idle_data(problem: ObstacleProblem, settings: dict[str, Any], steady: bool) -> None:
     if steady and problem.changes:
         raise InputError("event: the problem is steady. Give it a final_time, or drop the events.")
-    if steady and problem.capacity is not None:
-        _ignored("capacity", _STEADY)
+    for key in ("capacity", "storage", "latent_heat"):
+        if steady and getattr(problem, key) is not None:
+            _ignored(key, _STEADY)
     data = [*problem.fields.values(), *(well.strength for well in problem.wells)]
     data += [field for term in problem.own_terms for field in term.data.values()]
     data += [field for condition in problem.conditions for field in condition.fields.values()]

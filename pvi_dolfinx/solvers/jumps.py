@@ -42,6 +42,11 @@ class Jumps(NamedTuple):
     low: Array
     high: Array
 
+    @classmethod
+    def none(cls, count: int) -> Jumps:
+        """Return no jumps, for so many unknowns."""
+        return cls(*np.zeros((3, 0, count)))
+
     def forces(self, v: Array, residual: Array) -> Array:
         """Return the forces at v. On a jump, they balance as much of the residual as they can."""
         rests = is_on(v, self.at)

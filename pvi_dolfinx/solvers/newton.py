@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning, SolveError, StateError
 from pvi_dolfinx.solvers.base import LinearStepSolver, Work
+from pvi_dolfinx.solvers.jumps import Chart, solve_with_jumps
 from pvi_dolfinx.solvers.linear.complementarity import (
     ROW_ROUND_OFF,
     Complementarity,
@@ -42,6 +45,20 @@ _EMPTY_ROW = 1e-2  # of the mean diagonal: where Λ degenerates, fluxes are meas
 _TOUCHING = 1e-10  # of the size of u: an unknown this near to a bound may be held by it
 _BARRIERS = 3  # times a step is solved within new barriers, before it is merely shortened
 _MASS_DAMPING = 10.0  # times the smallest eigenvalue of a steady problem, about
+
+
+class Path(NamedTuple):
+    """The way of a Newton step, which is straight in the variable of its chart.
+
+    Attributes:
+        direction: The whole change of that variable.
+        end: The unknowns at the end.
+        at: Gives the unknowns after a share of the way.
+    """
+
+    direction: Array
+    end: Array
+    at: Callable[[float], Array]
 
 
 def measure(
@@ -159,7 +176,7 @@ class Newton:
         assert iterate.linearised is not None
         if barrier := self._problem.barrier(iterate.u, target):
             target = iterate.u + barrier.share * (target - iterate.u)
-        return self._along(iterate, iterate.linearised.operator, target)
+        return self._along(iterate, iterate.linearised.operator, self._straight(iterate, target))
 
     def failure(self, reason: str, iterate: Iterate) -> SolveError:
         """Return the error to give up with. It names the last datum that had no value, if any."""
@@ -172,10 +189,10 @@ class Newton:
             pass
         return SolveError(f"{reason} {self._last_data_error or ''}".strip())
 
-    def _along(self, iterate: Iterate, used: Operator, target: Array) -> Iterate | None:
-        """Return the best point on the way to the target, or None if no point is good."""
+    def _along(self, iterate: Iterate, used: Operator, path: Path) -> Iterate | None:
+        """Return the best point on the path, or None if no point is good."""
         assert iterate.linearised is not None
-        found = self._line_search(iterate, target)
+        found = self._line_search(iterate, path)
         if found is None:
             return None
         length, v, balance = found
@@ -192,53 +209,66 @@ class Newton:
             self._record, self._slow_steps = after, 0
         self._progress = min(self._progress * self._fall, 1.0)
         self._adjust_damping(length, after, descends)
-        self._last_step = LastStep(used, target)
+        self._last_step = LastStep(used, path.end)
         return measure(self._problem, v, balance, self._last_step)
 
-    def _target(self, iterate: Iterate) -> tuple[Operator, Array]:
-        """Return the damped Jacobian, and the solution of its linear problem short of any pole."""
+    def _target(self, iterate: Iterate) -> tuple[Operator, Path]:
+        """Return the damped Jacobian, and the way to its linear problem's solution or to a pole."""
         assert iterate.linearised is not None
         problem, v, J = self._problem, iterate.u, iterate.linearised.operator
         if self._damping:
             J = _with_pivots(problem.jacobian(v, self._damping, self._last_step), self._damping)
-        lower, upper = problem.lower, problem.upper
+        lower, upper, chart = problem.lower, problem.upper, problem.chart(v)
         for _ in range(_BARRIERS):
-            target = self._solve_linearised(iterate, J, lower, upper)
-            barrier = problem.barrier(v, target)
+            path = self._solve_linearised(iterate, J, chart, lower, upper)
+            barrier = problem.barrier(v, path.end)
             if barrier is None:
-                return J, target
+                return J, path
             lower, upper = np.maximum(lower, barrier.lower), np.minimum(upper, barrier.upper)
         assert barrier is not None
-        return J, v + barrier.share * (target - v)
+        return J, self._straight(iterate, v + barrier.share * (path.end - v))
 
-    def _solve_linearised(self, iterate: Iterate, J: Operator, lower: Array, upper: Array) -> Array:
-        """Return v + d for J d = −F(v) within the bounds, as accurate as the step can make use of.
+    def _straight(self, iterate: Iterate, target: Array) -> Path:
+        d = target - iterate.u
+        return Path(d, target, lambda length: self._problem.project(iterate.u + length * d))
+
+    def _solve_linearised(
+        self, iterate: Iterate, J: Operator, chart: Chart, lower: Array, upper: Array
+    ) -> Path:
+        """Return the way along d for J d = −F(v) within the bounds, as accurate as is of use.
 
         The unknown is the change d, so that the rounding errors of J v do not enter it.
         """
-        v = iterate.u
-        changes = Complementarity(J, -iterate.residual, lower - v, upper - v)
-        first = changes.measure(np.zeros(len(v)))
+        bounds = chart.change_to(lower), chart.change_to(upper)
+        changes = Complementarity(J, -iterate.residual, *bounds)
+        start = changes.measure(np.zeros(len(iterate.u)))
         needed = 0.1 / max(self._test.excess(iterate), 1.0)
         rtol = max(min(_LOOSEST, self._fall**2) * _LOOSEST, needed * _LOOSEST)
-        test = StoppingTest(changes, rtol, first.defect, first.defect, first.defect)
-        sides = (v <= lower).astype(np.int8) - (v >= upper)
-        solution, work = self._inner.solve_linear(
-            changes, first, test, sides * (sides * iterate.residual > 0)
-        )
-        self.work = self.work.plus(work._replace(newton_iterations=0))
-        d = solution.u
-        inside = np.clip(v + d, lower, upper)
-        return np.where(d <= changes.lower, lower, np.where(d >= changes.upper, upper, inside))
 
-    def _line_search(self, iterate: Iterate, target: Array) -> tuple[float, Array, Balance] | None:
-        """Return a length at which the slope F(v + length d)·d is negative, or nearly zero."""
-        d = target - iterate.u
+        def solve(linear: Complementarity, guess: Array, least_rtol: float) -> Array:
+            first = start if linear is changes else linear.measure(linear.project(guess))
+            test = StoppingTest(linear, max(rtol, least_rtol), *[start.defect] * 3)
+            sides = (first.u <= linear.lower).astype(np.int8) - (first.u >= linear.upper)
+            pressed = sides * (sides * first.residual > 0)
+            solution, work = self._inner.solve_linear(linear, first, test, pressed)
+            self.work = self.work.plus(work._replace(newton_iterations=0))
+            return solution.u
+
+        d, forces = solve_with_jumps(changes, chart.jumps, solve, rtol * start.defect)
+
+        def at(length: float) -> Array:
+            return chart.moved(length * d, length * forces, lower, upper)
+
+        return Path(d, at(1.0), at)
+
+    def _line_search(self, iterate: Iterate, path: Path) -> tuple[float, Array, Balance] | None:
+        """Return a length at which the slope F·d along the path is negative, or nearly zero."""
+        d = path.direction
         first_slope = total(self._comm, iterate.residual @ d)
         length = longest = _CAUTIOUS_STEP if self._cycled_at < math.inf else 1.0
         low, high, best = (0.0, first_slope), (longest, math.inf), None
         for _ in range(_SEARCHES):
-            v = target if length == 1 else self._problem.project(iterate.u + length * d)
+            v = path.end if length == 1 else path.at(length)
             try:
                 balance = self._problem.balance(v)
                 slope = total(self._comm, balance.residual @ d)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
@@ -61,6 +62,7 @@ class StepProblem(ABC):
         upper: The upper bounds.
         is_affine: Whether F is affine, so that `linearised` gives the problem itself.
         degenerates: Whether rows of the Jacobian may vanish, as where a diffusion does.
+        has_chart: Whether `chart` gives one, so that a plain Newton step would not do.
         floating: The unknowns whose level an affine F leaves open, if there are any.
         least_size: The size of the values that are given, such as Dirichlet data. Their rounding
             errors enter F.
@@ -71,6 +73,7 @@ class StepProblem(ABC):
     upper: Array
     is_affine: bool = False
     degenerates: bool = False
+    has_chart: bool = False
     floating: Array | None = None
     least_size: float = 0.0
 
@@ -88,6 +91,10 @@ class StepProblem(ABC):
             last: The Newton step that led to v. With it, the problem may return a matrix that
                 makes for a better step, and that tends to F′(v) as the steps converge.
         """
+
+    def chart(self, v: Array) -> Chart:
+        """Return the variable that `jacobian` differentiates in at v, with the jumps of F."""
+        return Chart(v, Jumps.none(len(v)))
 
     def residual(self, v: Array) -> Array:
         """Return F(v)."""

@@ -128,11 +128,12 @@ class Snes:
         test = replace(test, rtol=self.snes.rtol)
         newton = Newton(problem, test, self.linear_solver)
         iterate, work = first, Work()
-        if not self._predictor:
+        own_directions = not (self._predictor or problem.has_chart)
+        if own_directions:
             robust = LinearSolver.robust(first.linearised.operator)
             run = NonlinearRun(problem, first, test, newton, own_directions=True)
             iterate, work = self._run(run, robust, work)
-        if self._predictor or self.snes.reason in _DEAD_ENDS:
+        if not own_directions or self.snes.reason in _DEAD_ENDS:
             run = NonlinearRun(problem, iterate, test, newton, own_directions=False)
             iterate, spent = self._run(run, _NO_SOLVE, Work())
             work = work.plus(Work(newton_iterations=spent.newton_iterations))

@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.stepping.constraints import Constraints
 from pvi_dolfinx.stepping.samplers import DatumSampler
 from pvi_dolfinx.stepping.schemes import Stencil
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.layout import Layout
 
@@ -46,6 +49,10 @@ class PosedStep(StepProblem):
     def reactions(self, u: Array) -> Array:
         """Return this rank's share of the residual at the fixed unknowns."""
 
+    def fractions(self, u: Array) -> tuple[Array, ...]:
+        """Return the state's `fractions` at the new level alone, or none if F has no jumps."""
+        return ()
+
 
 class Model(ABC):
     """An equation F(t, u, u_t) = 0 between bounds, discretised in space.
@@ -79,3 +86,8 @@ class Model(ABC):
     def capacities(self, t: float) -> Array:
         """Return how much is stored for each unit of each unknown: by default, its weight."""
         return self.space.weights
+
+    def gain(self, state: State, u: Array) -> float:
+        """Return how much more is stored with u than in the state, but for the fixed unknowns."""
+        added = np.where(self.constraints.is_fixed, 0, u - state.values[0])
+        return self.space.layout.dot(self.capacities(state.t), added)

@@ -30,6 +30,7 @@ class Stencil:
         past: Each aₖ with its level uₖ, the newest first.
         times: The times at which loads are read for their mean over the step.
         weights: Their weights, which sum to 1.
+        fractions: The state's `fractions` at the earlier levels.
     """
 
     t: float
@@ -38,6 +39,7 @@ class Stencil:
     past: tuple[tuple[float, Array], ...]
     times: Array
     weights: Array
+    fractions: tuple[Array, ...] = ()
 
     @cached_property
     def history(self) -> Array:
@@ -83,7 +85,7 @@ def implicit_euler(state: State, dt: float, t: float, points: int, cuts: Array) 
     lengths = np.diff(ends)[:, None]
     times = state.t + ends[:-1, None] + lengths * nodes
     shares = lengths / dt * weights
-    return Stencil(t, dt, 1 / dt, past, times.ravel(), shares.ravel())
+    return Stencil(t, dt, 1 / dt, past, times.ravel(), shares.ravel(), state.fractions)
 
 
 def bdf2(state: State, dt: float, t: float) -> Stencil:
@@ -96,7 +98,7 @@ def bdf2(state: State, dt: float, t: float) -> Stencil:
     if ratio:
         past.append((ratio**2 / (1 + ratio) / dt, state.values[1]))
     alpha = (1 + 2 * ratio) / (1 + ratio) / dt
-    return Stencil(t, dt, alpha, tuple(past), np.array([t]), np.ones(1))
+    return Stencil(t, dt, alpha, tuple(past), np.array([t]), np.ones(1), state.fractions)
 
 
 def step_length(state: State, t: float) -> float:

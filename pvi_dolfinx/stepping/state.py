@@ -29,6 +29,8 @@ class State:
         forces: A u − b at the last level.
         slack: The gap that the solver's tolerance leaves undecided.
         dt: The length of the last step; 0 if there was none.
+        fractions: For the newest levels, how much of each jump in its forces each unknown has
+            passed, such as the liquid fraction. It is empty if the model has no such jumps.
         samples: Some data at the last few levels, to tell when one changes abruptly. They are
             read again when a run resumes.
         memory: The numbers that each controller keeps, under its name. A checkpoint stores them.
@@ -42,11 +44,12 @@ class State:
     forces: Array
     slack: float
     dt: float = 0.0
+    fractions: tuple[Array, ...] = ()
     samples: tuple[tuple[Array, ...], ...] = field(default=(), repr=False)
     memory: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for array in (*self.values, self.sides, self.forces):
+        for array in (*self.values, *self.fractions, self.sides, self.forces):
             array.flags.writeable = False
 
     @property
@@ -77,7 +80,8 @@ class State:
     def restarted(self, u: Array | None = None) -> State:
         """Return the state with only its last level, or with `u` in its place."""
         values = (self.values[0] if u is None else u,)
-        return replace(self, times=self.times[:1], values=values, samples=())
+        fractions = self.fractions[:1]
+        return replace(self, times=self.times[:1], values=values, fractions=fractions, samples=())
 
     def extrapolate(self, t: float, degree: int) -> Array:
         """Return the polynomial through the last levels, of at most this degree, at time t."""

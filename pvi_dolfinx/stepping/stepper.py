@@ -157,9 +157,7 @@ class Stepper:
             moved = np.clip(u, lower, upper)
             near = sides_within(moved, lower, upper, state.slack)
             u, sides = moved, near * ((sides != 0) | (moved != u))
-        added = np.where(model.constraints.is_fixed, 0, u - state.values[0])
-        impulse = model.space.layout.dot(model.capacities(state.t), added)
-        return replace(state.restarted(u), sides=sides), impulse
+        return replace(state.restarted(u), sides=sides), model.gain(state, u)
 
     def _stencil(self, plan: Plan) -> Stencil:
         settings, start = self._settings, plan.start
@@ -182,6 +180,7 @@ class Stepper:
             index=start.index + plan.shown,
             times=(plan.t, *start.times[past]),
             values=(u, *start.values[past]),
+            fractions=(*new, *start.fractions[past]) if (new := problem.fractions(u)) else (),
             sides=constraints.expand(
                 solved.sides, sides_within(problem.g, lower, upper, solved.slack)
             ),

@@ -46,9 +46,9 @@ class Convexity:
 
     def check(self, stencil: Stencil, operator: Operator, symmetric: Callable[[], Matrix]) -> None:
         """Warn or fail unless the step is convex, given the sum of its symmetric terms."""
-        # A steady linear system may well be indefinite, and a nonlinear flux is not known here.
+        # A steady linear system may well be indefinite, and nonlinear terms are not known here.
         has_nonlinear_flux = any(each.is_diffusive for each in self._equation.nonlinear)
-        if (not stencil.dt and not self._bounded) or has_nonlinear_flux:
+        if (not stencil.dt and not self._bounded) or has_nonlinear_flux or self._equation.storage:
             return
         rate = self._rate.get(
             stencil.unaveraged.stamp(self._fields), lambda: self._growth_rate(stencil)

@@ -40,7 +40,7 @@ class Diagnosis:
         self._constraints = constraints
         self._reactions = equation.reading("u")
         self._diffusions = [each for each in equation.matrices if each.is_diffusive]
-        self._has_dirichlet = total(self._comm, len(constraints.fixed)) > 0
+        self._is_anchored = total(self._comm, len(constraints.fixed)) > 0 or equation.storage
         self._most_dominance = D.unknowns ** (2 / D.mesh.dim)
         self._contrast: Memo[float] = Memo()
         cells, d = D.mesh.polytopes, D.mesh.dim
@@ -51,7 +51,7 @@ class Diagnosis:
         """trace A / Σ A_ij, and at most the (L/h)² of a steady problem."""
         content = sum(factor * term.data.sum() for factor, term in summands)
         trace, content = reduce(self._comm, [abs(matrix.diagonal).sum(), content])
-        if stencil.dt and not self._has_dirichlet and abs(content) < trace / _RUINOUS_RATIO:
+        if stencil.dt and not self._is_anchored and abs(content) < trace / _RUINOUS_RATIO:
             warn_of_rounding("so long a step, with no Dirichlet condition,", "Take shorter steps.")
         return max(trace / max(content, trace / self._most_dominance), 1.0) if trace else 1.0
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError
@@ -13,18 +15,21 @@ from pvi_dolfinx.models.conditions.boundary import Boundaries
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
 from pvi_dolfinx.models.terms import places, standard
 from pvi_dolfinx.models.terms.advection import StabilisedAdvection, Upwinded, Upwinding
-from pvi_dolfinx.models.terms.base import Integral
+from pvi_dolfinx.models.terms.base import Integral, NodalJump
 from pvi_dolfinx.models.terms.diffusion import (
     FluxCorrection,
     Stiffness,
     fades_at,
     in_divergence_form,
 )
+from pvi_dolfinx.models.terms.kirchhoff import KirchhoffDiffusion
 from pvi_dolfinx.models.terms.linear import LoadIntegral, MatrixIntegral
 from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion
 from pvi_dolfinx.models.terms.places import Place, Shape
+from pvi_dolfinx.models.terms.storage import JumpingIntegral, LatentHeat, NonlinearStorage, Stored
 from pvi_dolfinx.problem.data.field import Field, varies
+from pvi_dolfinx.problem.data.profile import Profile, is_formula_in_u
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
 from pvi_dolfinx.problem.term import Operand, Term
@@ -55,6 +60,8 @@ class Equation:
         integrals: The integrals of all terms, with what the schemes add to them.
         matrices: The integrals that are a matrix times u.
         nonlinear: The integrals that are nonlinear in u.
+        storage: The integral of the storage, if that is nonlinear.
+        latent_heat: The latent heat, if there is any.
     """
 
     def __init__(
@@ -67,6 +74,7 @@ class Equation:
     ) -> None:
         self._D = D
         self._convex_set = convex_set
+        self._profiles: dict[Field, Profile] = {}
         self.diffusion = given_diffusion(problem)
         self.source = problem.fields["source"]
         velocity = problem.fields.get("velocity")
@@ -86,7 +94,12 @@ class Equation:
         self.integrals = self._of_diffusion(principal, problem, boundaries, settings)
         for term in advection:
             self.integrals += self._of_advection(term, settings.advection)
-        self.integrals += map(self._integral, others, places.in_cells(D, others))
+        cells = places.in_cells(D, others)
+        self.latent_heat = None
+        if settings.end is not None:
+            cells[0] = self._place_of_storage(problem, others[0], cells[0])
+            self.latent_heat = self._latent_heat(problem)
+        self.integrals += map(self._integral, others, cells)
         self.integrals += self._on_faces(problem, boundaries)
         for well in (*problem.wells, *boundaries.wells):
             found = Located.find(well.name, D.mesh, named_points(well.name, well.at, D.mesh))
@@ -96,6 +109,18 @@ class Equation:
             load.is_averaged = load.is_averaged and not self._meets_timed_coefficient(load)
         self.matrices = [each for each in self.integrals if isinstance(each, MatrixIntegral)]
         self.nonlinear = [each for each in self.integrals if isinstance(each, NonlinearIntegral)]
+        self.storage = next((i for i in self.nonlinear if isinstance(i, NonlinearStorage)), None)
+        if (settings.estimate or settings.adapt) and (self.storage or self.latent_heat):
+            raise InputError(
+                f"{'adapt' if settings.adapt else 'estimate'}: the estimate of the error does not "
+                "cover latent heat, or a storage that is nonlinear in u. Drop the option, and "
+                "compare runs on two meshes."
+            )
+
+    def jumps(self, stencil: Stencil) -> list[NodalJump]:
+        """Return the jumps of the forces on the unknowns. Those of the storage come first."""
+        latent = [self.latent_heat.jump()] if self.latent_heat else []
+        return latent + [jump for each in self.nonlinear for jump in each.jumps(stencil)]
 
     def slope(self, points: Points, stencil: Stencil, wrt: Operand) -> Array:
         """Return ∂q₀/∂u or ∂q₀/∂u_t of the linear terms in the cells: the reaction or capacity."""
@@ -137,7 +162,10 @@ class Equation:
         """Return the terms in the cells that are neither the diffusion nor the advection."""
         fields = problem.fields
         terms: list[Term] = []
-        if in_time and "capacity" in fields:
+        stored = {key: fields[key] for key in ("capacity", "storage") if key in fields}
+        if in_time and any(field.nonlinear for field in stored.values()):
+            terms.append(Stored(**stored))
+        elif in_time and "capacity" in fields:
             terms.append(standard.Storage(capacity=fields["capacity"]))
         elif in_time:
             terms.append(standard.UnitStorage(capacity=Field("capacity", 1.0)))
@@ -146,11 +174,52 @@ class Equation:
             terms.append(standard.Reaction(reaction=fields["reaction"]))
         return terms + [term for term in problem.own_terms if term.where is None]
 
+    def _place_of_storage(self, problem: ObstacleProblem, term: Term, usual: Place) -> Place:
+        """Return the place of the storage, which is lumped if the material changes its phase.
+
+        A consistent mass would make u oscillate ahead of the front.
+        """
+        (field,) = term.data.values()
+        has_phases = "latent_heat" in problem.fields or len(self._jumps_of(field)) > 0
+        if has_phases or any(isinstance(each, KirchhoffDiffusion) for each in self.integrals):
+            return places.lumped(self._D, is_formula_in_u(field.datum))
+        return usual
+
+    def _latent_heat(self, problem: ObstacleProblem) -> LatentHeat | None:
+        if "latent_heat" not in problem.fields:
+            return None
+        heat = problem.fields["latent_heat"]
+        melting_point = problem.fields.get("melting_point") or Field("melting_point", 0.0)
+        is_uniform = is_formula_in_u(heat.datum) and is_formula_in_u(melting_point.datum)
+        return LatentHeat.lumped(self._D, heat, melting_point, places.lumped(self._D, is_uniform))
+
+    def _profile(self, field: Field) -> Profile:
+        if field not in self._profiles:
+            limits = partial(self._convex_set.limits, t=0.0)
+            self._profiles[field] = Profile(field, self._D.mesh, limits)
+        return self._profiles[field]
+
+    def _jumps_of(self, field: Field) -> Array:
+        """Return the values of u around each jump of a datum, unless it reads the gradient."""
+        if field.uses_gradient or not field.nonlinear:
+            return np.zeros((0, 2))
+        return self._profile(field).jumps
+
     def _of_diffusion(
         self, term: Term, problem: ObstacleProblem, boundaries: Boundaries, settings: Settings
     ) -> list[Integral]:
         D, diffusion = self._D, self.diffusion
         (place,) = places.in_cells(D, [term])
+        if diffusion.nonlinear and not diffusion.uses_gradient:
+            profile, place_of_flux = self._profile(diffusion), places.for_nodal_flux(D, term)
+            if len(profile.jumps) or profile.has_plateau:
+                is_massless = (D.weights == 0) & (
+                    boundaries.faces.weights_on(boundaries.fixed_faces) == 0
+                )
+                convex_set = self._convex_set
+                return [
+                    KirchhoffDiffusion(D, term, place_of_flux, convex_set, profile, is_massless)
+                ]
         if diffusion.nonlinear:
             return [self._integral(term, place)]
         # Where Λ vanishes on a boundary with no Dirichlet data, a flux must be exact there.
@@ -195,6 +264,15 @@ class Equation:
         shape = Shape.of(term, D.mesh.dim)
         if shape.is_linear:
             return (MatrixIntegral if term.operands else LoadIntegral)(D, term, place)
+        if isinstance(term, Stored):
+            (field,) = term.data.values()
+            return NonlinearStorage(D, term, place, self._convex_set, self._profile(field))
+        if not (shape.has_flux or shape.reads_gradient or "u_t" in term.operands):
+            fields = [field for field in term.data.values() if field.nonlinear]
+            if brackets := [row for field in fields for row in self._profile(field).fixed_jumps]:
+                return JumpingIntegral(
+                    D, term, place, self._convex_set, np.unique(brackets, axis=0)
+                )
         is_diffusive = shape.has_flux and "grad_u" in term.operands
         kind = NonlinearDiffusion if is_diffusive else NonlinearIntegral
         return kind(D, term, place, self._convex_set)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pvi_dolfinx.exceptions import PviWarning, naming
 from pvi_dolfinx.mesh.points import Points
@@ -25,6 +26,7 @@ from pvi_dolfinx.models.gradient.diagnosis import Diagnosis
 from pvi_dolfinx.models.gradient.domains import refuse_excursions
 from pvi_dolfinx.models.gradient.equation import Equation, method_for
 from pvi_dolfinx.models.gradient.events import EventRules
+from pvi_dolfinx.models.gradient.jumps import fractions_at
 from pvi_dolfinx.models.gradient.problem import GradientProblem
 from pvi_dolfinx.models.gradient.step import GradientStep, describe
 from pvi_dolfinx.models.gradient.undershoot import Undershoot
@@ -38,6 +40,7 @@ from pvi_dolfinx.problem.events import Change
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
+from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.samplers import DatumSampler, Role
 from pvi_dolfinx.stepping.schemes import Stencil, steady
@@ -45,7 +48,7 @@ from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.communicators import largest, reduce
 from pvi_dolfinx.support.memo import Memo
 
 _LOOKS = np.array([0.01, 0.51, 0.99])  # shares of the run
@@ -90,7 +93,8 @@ class GradientModel(ProblemModel):
         self.dirichlet_contact = DirichletContact(D, self.constraints)
         self.equation = Equation(problem, D, self.boundaries, self.convex_set, settings)
         self.convexity = Convexity(D, self.equation, self.convex_set, settings.controls_steps)
-        self.is_nonlinear = bool(self.equation.nonlinear)
+        self.is_nonlinear = bool(self.equation.nonlinear or self.equation.latent_heat)
+        self.constant = D.constant_function()
         self.has_initial = "initial" in problem.fields
         self._in_time = settings.end is not None
         self._coefficients = [field for each in self.equation.matrices for field in each.fields]
@@ -100,6 +104,7 @@ class GradientModel(ProblemModel):
         self._check_data(settings)
         self._patterns: Memo[tuple[DistributedSum, DirichletCoupling]] = Memo()
         self._assembled: Memo[Assembled] = Memo()
+        self._summed: Memo[sp.csr_array] = Memo()
 
     def initial(self) -> Array:
         """Return J_D u_ini, moved within the bounds."""
@@ -107,6 +112,11 @@ class GradientModel(ProblemModel):
         if self._in_time:
             with naming("initial"):
                 self.refuse_outside_domains(u, 0.0, ~self.constraints.is_fixed)
+        if self.equation.storage:
+            given = np.append(u, self.constraints.values(0.0))
+            ends = [-given.min(initial=np.inf), given.max(initial=-np.inf)]
+            depth, top = reduce(self.D.mesh.comm, ends, MPI.MAX)
+            self.equation.storage.check_range(-depth, top)
         return u
 
     def bounds(self, t: float) -> tuple[Array, Array]:
@@ -152,17 +162,37 @@ class GradientModel(ProblemModel):
         """Return what sums matrices onto the pattern of a step, once a step has been posed."""
         return self._patterns.get(None, lambda: self._find_patterns([]))[0]
 
+    def summed_once(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Return a matrix that never changes on the pattern of a step, and keep the last such."""
+        return self._summed.get(id(matrix), lambda: self.summation()([(1.0, matrix)]))
+
     def refuse_outside_domains(self, u: Array, t: float, chosen: Array) -> None:
         """Raise a StateError if the chosen unknowns of a given u leave the domain of a datum."""
         integrals = self.equation.nonlinear
         refuse_excursions(self.D, integrals, u, steady(t), lambda _: chosen & self.D.bounded)
 
     def capacities(self, t: float) -> Array:
-        """Return ∫ c Π_D e_i for each unknown."""
+        """Return ∫ c Π_D e_i for each unknown, of the storage that is linear in u."""
         D, storages = self.D, self.equation.reading("u_t")
-        if all(isinstance(each.term, UnitStorage) for each in storages):
+        if not self.equation.storage and all(isinstance(i.term, UnitStorage) for i in storages):
             return D.weights
         return D.layout.combine(load(D, lambda x, t: self.equation.slope(x, steady(t), "u_t"), t))
+
+    def stored(self, u: Array, fractions: Sequence[Array], stencil: Stencil) -> float:
+        """Return this rank's share of the integral of the storage, with its jumps."""
+        result = sum(each.stored(u, stencil) for each in self.equation.integrals)
+        if jumps := self.equation.jumps(stencil):
+            rows = zip(jumps, fractions_at(jumps, u, fractions), strict=True)
+            result += sum(jump.size @ passed for jump, passed in rows if jump.is_stored)
+        return float(result)
+
+    def gain(self, state: State, u: Array) -> float:
+        if not (self.equation.storage or self.equation.latent_heat):
+            return super().gain(state, u)
+        before = state.values[0]
+        after = np.where(self.constraints.is_fixed, before, u)
+        new, old = (self.stored(v, state.fractions, steady(state.t)) for v in (after, before))
+        return float(reduce(self.D.mesh.comm, new - old))
 
     def _load(self, stencil: Stencil) -> Array:
         """Return this rank's share of b."""
@@ -245,7 +275,7 @@ class GradientModel(ProblemModel):
             floating = self._diagnosis.floating(matrix, border.beside_fixed, stencil)
         if self._assembled_once:
             for term in matrices:
-                term.release()
+                term.release(stencil)
         return Assembled(operator, border.lifting(summands), border.fixed_rows(summands), floating)
 
     def _find_patterns(

@@ -9,13 +9,17 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.methods.assembly.distributed import Summand
 from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
+from pvi_dolfinx.models.gradient.jumps import StepJumps
 from pvi_dolfinx.models.terms.base import Integral
+from pvi_dolfinx.models.terms.kirchhoff import KirchhoffChart, KirchhoffDiffusion
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
+from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.problem import Balance, Barrier, LastStep, RoughSolver
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
 
 _UNKNOWN_CONTRAST = 100.0  # It is enough that the predictor drops no small entries.
 _ROUNDING = 1e-13  # the skewness that a symmetric matrix may be assembled with
+_LEAST_SLOPE = 1e-12  # of the greatest Λ, in the change of variable to Kirchhoff's potential
 _GUESSES = 10  # of the typical Λ; the secant method needs three for a power law
 _NEAR_ENOUGH = 0.7  # the logarithm of a factor 2
 _FAR = 20.0  # the logarithmic miss that stands for a Λ that is zero or cannot be evaluated
@@ -74,7 +79,15 @@ class GradientProblem(PosedStep):
         self._diffusions = [i for i in self._integrals if isinstance(i, NonlinearDiffusion)]
         self.layout = model.constraints.free
         self.lower, self.upper = linear.lower, linear.upper
-        self.is_affine = not self._integrals
+        jumps = model.equation.jumps(stencil)
+        self.jumps = StepJumps(jumps, stencil, model.constraints) if jumps else None
+        self._kirchhoff = None
+        if len(self._diffusions) == 1 and isinstance(self._diffusions[0], KirchhoffDiffusion):
+            self._kirchhoff = self._diffusions[0] if self._diffusions[0].transform else None
+        self._last_forces: tuple[Array, Array] | None = None
+        self._diagonal = linear.operator.matrix.diagonal
+        self.has_chart = bool(self.jumps or self._kirchhoff)
+        self.is_affine = not (self._integrals or self.jumps)
         self.degenerates = bool(self._diffusions)
         self.least_size = largest(self.comm, g)
 
@@ -82,7 +95,35 @@ class GradientProblem(PosedStep):
         result = self._linear_reactions(u)
         for integral in self._integrals:
             result += integral.residual(u, self.stencil)[self._constraints.fixed]
+        if self.jumps:
+            result += self.jumps.forces(*self.fractions(u))[:, self._constraints.fixed].sum(axis=0)
         return result
+
+    def fractions(self, u: Array) -> tuple[Array, ...]:
+        if not self.jumps:
+            return ()
+        return (self.jumps.fractions(u, self._jump_forces(self._constraints.select(u))),)
+
+    def internal_force(self, u: Array) -> float:
+        """Return the norm of this rank's forces diag F′ · u, which all but cancel in F(u)."""
+        forces = self._diagonal * self._constraints.select(u)
+        return math.sqrt(np.einsum("i,i", forces, forces))
+
+    def chart(self, v: Array) -> Chart:
+        jumps = Jumps.none(len(v))
+        if self.jumps:
+            (at, low, high), forces = self.jumps.free, self._jump_forces(v)
+            jumps = Jumps(at, low - forces, high - forces)
+        if not (self._kirchhoff and (transform := self._kirchhoff.transform)):
+            return Chart(v, jumps)
+        masses = self.linear.operator.matrix.diagonal
+        for other in self._integrals if len(transform.plateaus) else ():
+            if other is not self._kirchhoff:
+                matrix = other.jacobian(self._constraints.expand(v, self.g), self.stencil)
+                masses = masses + self._constraints.restrict(matrix.diagonal()).clip(min=0)
+        unit = largest(self.comm, transform.slope(v))
+        is_massless = self._constraints.select(self._kirchhoff.is_massless)
+        return KirchhoffChart(v, jumps, transform, unit, masses, is_massless)
 
     def linearised(self, v: Array) -> Complementarity:
         return self.linear if self.is_affine else super().linearised(v)
@@ -96,12 +137,20 @@ class GradientProblem(PosedStep):
             forces = integral.residual(u, self.stencil)
             nonlinear += forces
             load += abs(forces).sum()
-        return Balance(linear + self._constraints.restrict(nonlinear), total(self.comm, load))
+        residual = linear + self._constraints.restrict(nonlinear)
+        if self.jumps:
+            forces = self.jumps.free.forces(v, residual)
+            self._last_forces = v.copy(), forces
+            residual += forces.sum(axis=0)
+            load += abs(forces).sum()
+        return Balance(residual, total(self.comm, load))
 
     def jacobian(self, v: Array, damping: float = 0.0, last: LastStep | None = None) -> Operator:
-        if self.is_affine:
+        if not self._integrals:
             return self.linear.operator
         u = self._constraints.expand(v, self.g)
+        if self._kirchhoff:
+            return self._in_potential(self._kirchhoff, v, u, damping)
         fluxes = {}
         if last and isinstance(last.jacobian, _Jacobian):
             target = self._constraints.expand(last.target, self.g)
@@ -118,7 +167,7 @@ class GradientProblem(PosedStep):
                 surplus += flux.surplus
             else:
                 summands.append((1.0, integral.jacobian(u, self.stencil)))
-        J = self._operator(summands, 1.0, contrast)
+        J = self._operator(self._rows(summands, 1.0), contrast)
         surplus, diagonal = self._constraints.restrict(surplus), J.matrix.diagonal
         is_rigid = (surplus > 0) & (diagonal > surplus)
         rigidity = np.divide(diagonal, diagonal - surplus, out=np.ones(len(v)), where=is_rigid)
@@ -143,6 +192,8 @@ class GradientProblem(PosedStep):
         domains.refuse_excursions(
             self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
+        if self._model.equation.storage:
+            self._model.equation.storage.check(u, self.stencil)
         self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
 
     def first_guess(self, v: Array, solve: RoughSolver) -> Array:
@@ -167,6 +218,28 @@ class GradientProblem(PosedStep):
         barrier = self.barrier(v, result)
         return result if barrier is None else np.clip(result, barrier.lower, barrier.upper)
 
+    def _jump_forces(self, v: Array) -> Array:
+        """Return the forces of the jumps at v, which the last balance has found as a rule."""
+        kept = self._last_forces
+        if total(self.comm, not (kept and np.array_equal(kept[0], v))):
+            self.balance(v)
+        assert self._last_forces is not None
+        return self._last_forces[1]
+
+    def _in_potential(
+        self, diffusion: KirchhoffDiffusion, v: Array, u: Array, damping: float
+    ) -> Operator:
+        """Return the derivative of F in Kirchhoff's potential K(v), over the greatest Λ."""
+        assert diffusion.transform is not None
+        slopes = diffusion.transform.slope(v)
+        unit = largest(self.comm, slopes) or 1.0
+        others = [(1.0, i.jacobian(u, self.stencil)) for i in self._integrals if i is not diffusion]
+        rows = self._rows(others, 1.0)
+        stretches = unit / np.maximum(slopes, _LEAST_SLOPE * unit)
+        rows.data *= self.linear.operator.matrix.with_ghosts(stretches)[rows.indices]
+        rows.data += unit * (1 + damping) * self._model.summed_once(diffusion.unit_matrix).data
+        return self._operator(rows)
+
     def _with_constant_diffusion(self, v: Array, solve: RoughSolver) -> Array:
         """Find log μ by the secant method, within a bracket once there is one."""
         constraints = self._constraints
@@ -183,7 +256,7 @@ class GradientProblem(PosedStep):
         for _ in range(_GUESSES):
             level = math.exp(log_level)
             if operator is None or has_linear_terms:
-                operator = self._operator([(1.0, K)], 1 / level)
+                operator = self._operator(self._rows([(1.0, K)], 1 / level))
             v = solve(replace(self.linear, operator=operator, b=b / level - lifted), v)
             miss = self._miss(v, log_level)
             best = min(best, (abs(miss), v), key=lambda entry: entry[0])
@@ -223,16 +296,21 @@ class GradientProblem(PosedStep):
         self._fixed_rows.subtract_from(unbalanced, u)
         return -unbalanced
 
-    def _operator(
-        self, summands: Sequence[Summand], linear_share: float, contrast: float = 1.0
-    ) -> _Jacobian:
+    def _rows(self, summands: Sequence[Summand], linear_share: float) -> sp.csr_array:
         """Return the sum of some matrices and a multiple of the linear terms' matrix."""
-        linear, add_up = self.linear.operator, self._model.summation()
-        rows = add_up(summands)
-        rows.data += linear_share * linear.matrix.rows.data
-        matrix = Matrix(rows, add_up.columns)
+        rows = self._model.summation()(summands)
+        rows.data += linear_share * self.linear.operator.matrix.rows.data
+        return rows
+
+    def _operator(self, rows: sp.csr_array, contrast: float = 1.0) -> _Jacobian:
+        linear = self.linear.operator
+        matrix = Matrix(rows, linear.matrix.columns)
+        self._diagonal = matrix.diagonal
         dominance = linear.steady_dominance
-        if self.stencil.dt:  # The storage term is what the rows of the linear terms sum to.
+        if self._model.equation.storage:  # The storage term is what the rows sum to.
+            trace, content = reduce(linear.comm, [abs(matrix.diagonal).sum(), rows.data.sum()])
+            dominance = trace / max(content, trace / dominance) if trace else 1.0
+        elif self.stencil.dt:  # The storage term is what the rows of the linear terms sum to.
             traces = [abs(m.diagonal).sum() for m in (matrix, linear.matrix)]
             trace, linear_trace = reduce(linear.comm, traces)
             if linear_trace:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -11,8 +12,11 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.models.gradient import balance
 from pvi_dolfinx.models.gradient.bounds import Bounds, ConvexSet
 from pvi_dolfinx.models.gradient.equation import given_diffusion
+from pvi_dolfinx.models.gradient.jumps import fractions_at
+from pvi_dolfinx.models.gradient.problem import GradientProblem
 from pvi_dolfinx.models.step import Statistics, Step, check_step
 from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field, stamp
@@ -35,6 +39,11 @@ class GradientStep(Step):
     """A step on a gradient discretisation, with all that its fluxes and probes need.
 
     Attributes:
+        stored: The integral of the storage, latent heat included; 0 for a steady problem.
+        liquid_measure: The integral of the liquid fraction; 0 if there is no latent heat.
+        imbalance: The change of storage less all fluxes, sources and contact forces, in modulus
+            and relative to the largest of them.
+        liquid: The liquid fraction of each unknown, if there is latent heat.
         bounds: The bounds of the unknowns.
         convex_set: The bounds as the user gave them.
         bounds_stamp: Tells whether the user has changed a bound since.
@@ -47,6 +56,10 @@ class GradientStep(Step):
 
     problem: ObstacleProblem
     method: GradientDiscretisation
+    stored: float
+    liquid_measure: float
+    imbalance: float
+    liquid: Array | None
     bounds: Bounds
     convex_set: ConvexSet
     bounds_stamp: Hashable
@@ -65,6 +78,11 @@ class GradientStep(Step):
         """The problem's Λ."""
         return given_diffusion(self.problem)
 
+    @cached_property
+    def liquid_fraction(self) -> dolfinx.fem.Function:
+        """The share of the latent heat that is taken up: 0 in the solid, and 1 in the liquid."""
+        return self._function("liquid_fraction")
+
     @property
     def indicators(self) -> Array | None:
         """The energy error in space that each of this rank's cells adds to `estimate`.
@@ -82,6 +100,10 @@ class GradientStep(Step):
         if name == "multiplier":
             acting = self.touching & ~self.held & (weights > 0)
             return np.divide(self.state.forces, weights, out=np.zeros(len(u)), where=acting)
+        if name == "liquid_fraction":
+            if self.liquid is None:
+                raise InputError(f"{name}: nothing melts. Give a latent_heat and a final_time.")
+            return self.liquid
         if name == "u_t":
             return self._rates()
         if name == "gap":
@@ -103,11 +125,16 @@ class GradientStep(Step):
             point_fluxes={
                 tag: mean(earlier.point_fluxes[tag], f) for tag, f in self.point_fluxes.items()
             },
+            imbalance=max(earlier.imbalance, self.imbalance),
             face_fluxes=mean(earlier.face_fluxes, self.face_fluxes),
         )
 
     def _function(self, name: str) -> dolfinx.fem.Function:
         values = {"u": self.values, "contact": self.touching}.get(name)
+        if name == "liquid_fraction":  # It belongs to the unknowns, whatever their basis.
+            result = self.method.as_function(self.values, name)
+            result.x.array[:] = self.nodal(name)[self.method.shown]
+            return result
         return self.method.as_function(self.nodal(name) if values is None else values, name)
 
 
@@ -135,14 +162,23 @@ def describe(model: GradientModel, state: State, attempt: Attempt | None = None)
     model.dirichlet_contact.trim(touching)
 
     face_fluxes = np.full(len(boundaries.faces.cones), np.nan)
-    pushed = near
-    if attempt and attempt.problem and attempt.solution:
+    pushed, budget = near, [0.0, 0.0]
+    stencil = attempt.problem.stencil if attempt and attempt.problem else steady(state.t)
+    jumps = model.equation.jumps(stencil)
+    if attempt and isinstance(attempt.problem, GradientProblem) and attempt.solution:
+        budget = balance.budget(model, attempt.problem, attempt.solution)
         pushed = attempt.solution.sides != 0
         face_fluxes = boundaries.reactions(forces, pushed & ~touching & ~is_fixed)
         for integral in model.equation.integrals:
             if integral.place.faces is not None:
                 inflow = integral.inflow(attempt.solution.values[0], attempt.problem.stencil)
                 np.add.at(face_fluxes, integral.place.faces, inflow)
+        for k, jump in enumerate(jumps):
+            if jump.inflow:
+                np.add.at(face_fluxes, *jump.inflow(attempt.solution.fractions[0][k]))
+    liquid = None
+    if jumps and jumps[0].is_stored:
+        liquid = fractions_at(jumps, u, state.fractions)[0]
 
     owned = slice(D.layout.owned)
     sums = [
@@ -150,9 +186,12 @@ def describe(model: GradientModel, state: State, attempt: Attempt | None = None)
         D.weights[owned][touching[owned]].sum(),
         boundaries.bounded_weights[owned][on_bound[owned]].sum(),
         forces[owned][(pushed & ~is_fixed)[owned]].sum(),
+        model.stored(u, state.fractions, stencil),
+        0.0 if liquid is None else np.einsum("i,i", D.weights[owned], liquid[owned]),
         *(forces[owned][unknowns[owned]].sum() for unknowns in boundaries.pins.values()),
     ]
-    integral, measure, boundary_measure, reaction, *pinned = reduce(D.mesh.comm, sums).tolist()
+    totals = reduce(D.mesh.comm, sums + budget).tolist()
+    integral, measure, boundary_measure, reaction, stored, melted, *pinned = totals[: len(sums)]
     return GradientStep(
         problem=model.problem,
         method=D,
@@ -162,6 +201,10 @@ def describe(model: GradientModel, state: State, attempt: Attempt | None = None)
         contact_measure=measure,
         boundary_contact_measure=boundary_measure,
         reaction=reaction,
+        stored=stored,
+        liquid_measure=melted,
+        imbalance=balance.imbalance(totals[len(sums) :]),
+        liquid=liquid,
         state=state,
         bounds=bounds,
         convex_set=model.convex_set,

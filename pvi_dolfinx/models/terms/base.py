@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from functools import partial
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,23 @@ from pvi_dolfinx.models.terms.places import Place, Shape
 from pvi_dolfinx.problem.term import Integrand, Operand, Term
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
+
+
+class NodalJump(NamedTuple):
+    """A jump of the force on each unknown, where that unknown passes a given value.
+
+    Attributes:
+        at: That value for each unknown.
+        size: This rank's share of each jump.
+        is_stored: Whether it is a jump of the storage, whose time derivative is the force.
+        inflow: For a term on faces: from the share of the jump that each unknown has passed, to
+            the face of each point of the rule and what the jump lets in there.
+    """
+
+    at: Array
+    size: Array
+    is_stored: bool
+    inflow: Callable[[Array], tuple[Array, Array]] | None = None
 
 
 class Integral(ABC):
@@ -58,6 +76,22 @@ class Integral(ABC):
     @abstractmethod
     def inflow(self, u: Array, stencil: Stencil) -> Array:
         """Return what a term on faces lets in at each point of its rule."""
+
+    def net(self, u: Array, stencil: Stencil) -> Array:
+        """Return numbers that sum to ∫ q₀, and whose moduli sum to about ∫ |q₀|."""
+        return self.residual(u, stencil) * self._constant
+
+    def stored(self, u: Array, stencil: Stencil) -> float:
+        """Return this rank's share of what the term is the time derivative of, less its jumps."""
+        return 0.0
+
+    def jumps(self, stencil: Stencil) -> list[NodalJump]:
+        """Return the jumps in u that `residual` leaves out."""
+        return []
+
+    @cached_property
+    def _constant(self) -> Array:
+        return self._D.constant_function()
 
     def timing(self, stencil: Stencil) -> Stencil:
         """Return the stencil whose times the term's data are read at."""

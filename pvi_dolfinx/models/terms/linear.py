@@ -121,6 +121,7 @@ class MatrixIntegral(LinearIntegral):
         )
         self._is_storage = "u_t" in term.operands
         self._assembled: Memo[tuple[sp.csr_array, Array | None]] = Memo()
+        self._column_sums: Memo[Array] = Memo()
         self._has_load = True  # until an assembly shows otherwise
 
     @property
@@ -148,13 +149,29 @@ class MatrixIntegral(LinearIntegral):
         load = self.load(stencil)
         return result if load is None else result - load
 
+    def net(self, u: Array, stencil: Stencil) -> Array:
+        result = self.column_sums(stencil) * (stencil.rate(u) if self._is_storage else u)
+        load = self._parts(stencil)[1] if self._has_load else None
+        return result if load is None else result - load * self._constant
+
+    def stored(self, u: Array, stencil: Stencil) -> float:
+        return float(np.einsum("i,i", self.column_sums(stencil), u)) if self._is_storage else 0.0
+
+    def column_sums(self, stencil: Stencil) -> Array:
+        """Return ∫ q₀ for each basis function as u. It is kept when the matrix is freed."""
+        return self._column_sums.get(
+            self.stamp(stencil), lambda: self._constant @ self.matrix(stencil)
+        )
+
     def slope(self, points: Points, stencil: Stencil, wrt: Operand) -> Integrand:
         """Return the derivative of the integrand at any points."""
         return Integrand(*self.term.derivative(self.at_rest(points, stencil), wrt))
 
-    def release(self) -> None:
+    def release(self, stencil: Stencil) -> None:
         """Free the matrix, once it has gone into a step's matrix that will not change."""
         if not (self.is_local or self._is_storage or self._has_load):  # Those are needed again.
+            if self.shape.has_value:
+                self.column_sums(stencil)
             self._assembled.clear()
 
     def _elements(self, block: Block, at: PointValues, stencil: Stencil) -> Elements:

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
-from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.methods.forms import DATA_DEGREE, Reconstruction, data_degree, load_degree
 from pvi_dolfinx.methods.locate import Located
 from pvi_dolfinx.models.conditions.faces import Faces
 from pvi_dolfinx.problem.data.formula import Formula
+from pvi_dolfinx.problem.data.profile import is_piecewise_in_u
 from pvi_dolfinx.problem.formulas.expression import GRADIENT
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
 from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.communicators import total
 
 
 class Shape(NamedTuple):
@@ -88,6 +93,55 @@ def at_points(D: GradientDiscretisation, found: Located) -> Place:
     return Place(lambda: [rule], D.value, D.value, found.points)
 
 
+def lumped(D: GradientDiscretisation, is_uniform: bool) -> Place:
+    """Return the cells as a place in which each basis function meets its own unknown alone.
+
+    It has a point for each unknown in each host, or just one if the data are the same everywhere.
+    """
+    centres, size = cell_centres(D.mesh), D.layout.size
+    if total(D.mesh.comm, (D.weights < 0).any() or (D.constant_function() != 1).any()):
+        raise InputError(
+            f"method: {D.name} cannot lump its mass, which a phase change needs. Use one whose "
+            "basis functions sum to 1 and have no negative integral."
+        )
+    if is_uniform:
+        unknowns = np.flatnonzero(D.weights[: D.layout.owned])
+        points, masses = centres[np.zeros(len(unknowns), dtype=int)], D.weights[unknowns]
+        points = replace(points, x=D.x[unknowns])
+    else:
+        parts = [_lumps(D, rule) for rule in D.body_quadrature(D.degree + 1, gradient=False)]
+        unknowns, hosts, x, masses = map(np.concatenate, zip(*parts, strict=True))
+        points = Points(D.mesh, x, hosts)
+    rule = Quadrature(points, masses[:, None])
+    selection = rows(unknowns[:, None].astype(np.int32), np.ones(len(unknowns)), size)
+
+    def own_unknown(points: Points) -> sp.csr_array:
+        return selection
+
+    return Place(lambda: [rule], own_unknown, own_unknown, centres, in_cells=True)
+
+
+def _lumps(D: GradientDiscretisation, rule: Quadrature) -> tuple[Array, Array, Array, Array]:
+    """Return the unknown, the host, the centre and the integral of each basis function's parts."""
+    points, size = rule.points, D.layout.size
+    entries = D.function(points).tocoo()
+    masses = entries.data * rule.weights.ravel()[entries.row]
+    keys = points.hosts[entries.row].astype(np.int64) * size + entries.col
+    keys, lumps = np.unique(keys, return_inverse=True)
+    moments = [
+        np.bincount(lumps, abs(masses) * axis, len(keys)) for axis in points.x[entries.row].T
+    ]
+    bulk, masses = (np.bincount(lumps, values, len(keys)) for values in (abs(masses), masses))
+    kept = bulk > 0
+    hosts, unknowns = np.divmod(keys[kept], size)
+    return (
+        unknowns,
+        hosts.astype(np.int32),
+        np.array(moments).T[kept] / bulk[kept, None],
+        masses[kept],
+    )
+
+
 def in_cells(D: GradientDiscretisation, terms: Sequence[Term]) -> list[Place]:
     """Return the place of each of the terms that are integrated over the cells.
 
@@ -114,6 +168,14 @@ def in_cells(D: GradientDiscretisation, terms: Sequence[Term]) -> list[Place]:
             value, quadrature = D.coefficient_value, partial(D.coefficient_quadrature, degree)
         places.append(Place(quadrature, value, D.function, centres, in_cells=True))
     return places
+
+
+def for_nodal_flux(D: GradientDiscretisation, term: Term) -> Place:
+    """Return the cells as the place of a flux whose data are read at the unknowns' values."""
+    varies = not all(is_piecewise_in_u(field.datum) for field in term.data.values())
+    degree = 2 * D.gradient_degree + DATA_DEGREE * varies
+    quadrature = partial(D.form_quadrature, degree, function=False)
+    return Place(quadrature, D.value, D.function, cell_centres(D.mesh), in_cells=True)
 
 
 def _rule(D: GradientDiscretisation, term: Term, shape: Shape) -> tuple[int, bool]:

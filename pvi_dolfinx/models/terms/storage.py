@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,8 +73,14 @@ class JumpingIntegral(NonlinearIntegral):
             for block in self.form.blocks():
                 sizes += block.pairing.test.T @ block.weighted(heights[id(block)][k])
             at = np.full(size, min(bracket, key=lambda u: len(repr(u))))
-            result.append(NodalJump(at, sizes.clip(min=0), self.is_storage, self.place))
+            inflow = None if self.place.faces is None else partial(self._jump_inflow, k, stencil)
+            result.append(NodalJump(at, sizes.clip(min=0), isinstance(self.term, Stored), inflow))
         return result
+
+    def _jump_inflow(self, k: int, stencil: Stencil, fractions: Array) -> tuple[Any, Array]:
+        (block,) = self.form.blocks()
+        heights = self._jump_heights(stencil)[id(block)][k]
+        return self.place.faces, -block.weighted(heights * (block.pairing.test @ fractions))
 
     def _integrand(self, values: BlockValues, stencil: Stencil) -> Array:
         result, u = super()._integrand(values, stencil), values.state.within_limits().u
@@ -118,8 +125,6 @@ class NonlinearStorage(JumpingIntegral):
         profile: The profile of the term's datum.
     """
 
-    is_storage = True
-
     def __init__(
         self,
         D: GradientDiscretisation,
@@ -150,7 +155,7 @@ class NonlinearStorage(JumpingIntegral):
         origin = np.full(len(u), self._profile.origin if self._primitive else 0.0)
         blocks = self.values(origin, stencil)
         nothing = [np.zeros(1)] * len(blocks)
-        return float(self._gain(u, stencil, blocks, nothing) @ self._D.constant_function())
+        return float(self._gain(u, stencil, blocks, nothing) @ self._constant)
 
     def jacobian(self, u: Array, stencil: Stencil) -> sp.csr_array:
         return self.form.sum(
@@ -242,7 +247,7 @@ class LatentHeat(NamedTuple):
             )
             whole = layout.combine(sizes.copy())
             at += layout.combine(moments) / np.where(whole > 0, whole, 1)
-            return NodalJump(at, sizes, True, place)
+            return NodalJump(at, sizes, True)
 
         fields = heat, melting_point
         return cls(fields, lambda: memo.get(stamp(fields, 0.0), integrate))

@@ -68,10 +68,11 @@ def overview(scene: Scene, limits: Limits = None, pixels: int = PIXELS) -> Figur
     result, (left, right) = figure_for(scene, 2)
     if scene.x.shape[2] == 1:
         curves(left, scene, ("u", "obstacle", "upper_obstacle"), limits)
-        curves(right, scene, ("gap",))
+        name = "liquid_fraction" if "liquid_fraction" in scene.values else "gap"
+        curves(right, scene, (name,))
         key = left.get_legend_handles_labels()[0]
         result.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
-        right.set_title("gap")
+        right.set(title=name.replace("_", " "), ylabel=name.replace("_", " "))
     else:
         raster = rasterise(scene.x, pixels)
         colours = field(left, scene, raster, "u", scale(limits or extremes(scene.values["u"])))
@@ -81,7 +82,7 @@ def overview(scene: Scene, limits: Limits = None, pixels: int = PIXELS) -> Figur
         if key := right.get_legend_handles_labels()[0]:
             below: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3}
             right.legend(handles=key, ncols=len(key), frameon=False, **below)
-        right.set_title("contact set")
+        right.set_title("phases" if scene.shows_phases else "contact set")
     left.set_title(f"u ({scene.caption})", parse_math=False)
     return result
 
@@ -111,6 +112,8 @@ def scale(limits: tuple[float, float]) -> Normalize:
 
 def contact_label(side: int, scene: Scene) -> str:
     """What a legend calls that side."""
+    if scene.shows_phases:
+        return "solid" if side else "liquid"
     if side == 1 and np.isnan(scene.values["upper_obstacle"]).all():
         return "contact"
     return {0: "free", 1: "lower contact", -1: "upper contact"}[side]

@@ -43,6 +43,11 @@ class Scene(NamedTuple):
     front: Array = np.zeros((0, 2, 2))
     held: Array = np.zeros((0, 2))
 
+    @property
+    def shows_phases(self) -> bool:
+        """Whether the two sides of the front are solid and liquid, as there is no obstacle."""
+        return "liquid_fraction" in self.values and np.isnan(self.values["gap"]).all()
+
     def intervals(self) -> tuple[Array, Array]:
         """In 1D, the ends of the domain with the free boundary between, and each interval's side.
 
@@ -83,11 +88,16 @@ def of_step(step: Step) -> Scene | None:
     u, bounds = step.values, step.bounds
     nodal = {name: step.nodal(name) for name in ("gap", "contact", "obstacle", "upper_obstacle")}
     nodal["upper_contact"] = step.touching & (bounds.upper_obstacle - u < u - bounds.obstacle)
+    if step.liquid is not None:
+        nodal["liquid_fraction"] = step.liquid
+        if not step.convex_set.obstacles:  # The solid then takes the place of the contact set.
+            nodal["contact"] = 1 - step.liquid
     values = {"u": of_u @ u} | {name: of_others @ array for name, array in nodal.items()}
     when = f"t = {step.t:.4g}" if step.t or not step.index else "steady"
     seen = _gathered(mesh, corners.x, values, f"{D.name}, {when}")
     is_fine = mesh.dim == 2 and mesh.cell_count > _PIXEL_CELLS
-    front = contact_edge(step, within_cells=False) if is_fine else free_boundary(step)
+    is_rough = is_fine and step.liquid is None
+    front = contact_edge(step, within_cells=False) if is_rough else free_boundary(step)
     signorini = (bounds.lower != bounds.obstacle) | (bounds.upper != bounds.upper_obstacle)
     pushed = step.state.sides * step.state.forces > 0
     held = mesh.comm.gather(D.x[signorini & step.held & pushed])

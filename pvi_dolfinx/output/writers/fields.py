@@ -94,6 +94,7 @@ def _host_integrals(D: GradientDiscretisation) -> sp.csr_array:
 def _scalars(step: GradientStep) -> Data:
     obstacles = [name for name in ("obstacle", "upper_obstacle") if name in step.problem.fields]
     names = ["u", *obstacles, *(("gap", "multiplier", "contact") if obstacles else ())]
+    names += ["liquid_fraction"] * (step.liquid is not None)
     return {name: step.nodal(name) for name in names}
 
 

@@ -132,13 +132,16 @@ class Primitive:
         found = self._resolved(
             field, profile.points, 0.0, rows, knots[:-1][given], np.diff(knots)[given]
         )
-        _, start, _, values = comm.bcast([*map(np.concatenate, zip(*found, strict=True))], int(reader))
+        _, start, _, values = comm.bcast(
+            [*map(np.concatenate, zip(*found, strict=True))], int(reader)
+        )
 
         start, order = np.unique(start, return_index=True)
-        values = values[order]
+        is_wide = np.diff(start, append=knots[-1]) > 1e-13 * abs(start)  # Else it holds a jump.
+        start, values = start[is_wide], values[order[is_wide]]
         is_flat = np.ptp(values, axis=1) == 0
         repeats = np.append(False, is_flat[1:] & is_flat[:-1] & (np.diff(values[:, 0]) == 0))
-        # A polynomial is centred on its panel's start, which must not lie far below its values of u.
+        # A polynomial is centred on its panel's start, which must not lie far below u.
         kept = ~repeats | (start == profile.origin) | (np.frexp(start)[0] == -0.5)
         ends, values = np.append(start[kept], knots[-1]), values[kept]
         widths, powers = np.diff(ends), np.arange(_ORDER - 1, -1, -1)[:, None]
@@ -153,7 +156,7 @@ class Primitive:
 
 
 def _cut(low: Array, high: Array, knots: Array) -> tuple[Array, Array, Array]:
-    """Return the row, the start and the width of each part that the knots cut the intervals into."""
+    """Return the row, the start and the width of each part of the intervals between knots."""
     first = np.searchsorted(knots, low, side="right")
     counts = np.where(high > low, np.searchsorted(knots, high) - first + 1, 0)
     rows = np.repeat(np.arange(len(low)), counts)

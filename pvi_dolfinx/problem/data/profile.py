@@ -211,6 +211,11 @@ def is_formula_in_u(datum: Datum) -> bool:
     return isinstance(datum, Formula) and datum.root.variables <= {"u"}
 
 
+def is_piecewise_in_u(datum: Datum) -> bool:
+    """Return True if the datum is made of such formulas, by material or by component."""
+    return all(map(is_formula_in_u, _leaves(datum)))
+
+
 def _leaves(datum: Datum) -> Iterator[Datum]:
     if isinstance(datum, Composite):
         for part in datum.parts:

@@ -45,6 +45,10 @@ class SteadyState(Controller):
         change = largest(comm, u - state.values[1]) * self._end / state.dt
         if change > self._tolerance * largest(comm, u):
             return False
+        if state.fractions:  # While a body melts, u may stand still.
+            newest, before = (*state.fractions, 0.0)[:2]
+            if largest(comm, (newest - before).ravel()) * self._end > self._tolerance * state.dt:
+                return False
         for sampler, timeline in self._timelines.items():
             if (later := self._next_change(sampler, timeline, state.t)) is not None:
                 self._not_before = later  # which saves looking again until then
