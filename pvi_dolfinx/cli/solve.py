@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from pvi_dolfinx.analysis.answers import integrand, integrate
+from pvi_dolfinx.analysis.answers import boundary_flux, integrand, integrate
 from pvi_dolfinx.analysis.norms import errors
 from pvi_dolfinx.analysis.probes import Probes
 from pvi_dolfinx.cli.arguments import by_name, run_options
@@ -68,6 +68,8 @@ def run(args: Namespace) -> None:
         result |= _derivatives(solution, settings.probes, args.derivatives)
         if integrands:
             result["integrals"] = {text: integrate(solution, f) for text, f in integrands.items()}
+        if args.flux:
+            result["fluxes"] = {where: boundary_flux(solution, where) for where in args.flux}
     for path in stills:
         plot(solution, path)
     if args.plot_history:
@@ -200,6 +202,7 @@ def _summary(r: dict[str, Any], files: list[str]) -> str:
         * (bool(r["time"]) and not math.isclose(r["stored"], r["integral"])),
         "liquid measure": f"{r['liquid_measure']:.8g}" * bool(r["liquid_measure"]),
         **{f"integral of {text}": _written(v) for text, v in r.get("integrals", {}).items()},
+        **{f"flux through {where}": _written(v) for where, v in r.get("fluxes", {}).items()},
         "probes": ", ".join(map(_written, r["probes"])),
         "their gradients": ", ".join(map(_written, r["probe_gradients"])),
         "their Hessians": ", ".join(map(_written, r.get("probe_hessians", []))),

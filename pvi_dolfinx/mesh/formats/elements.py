@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from pvi_dolfinx.mesh.polytopes import Group
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 SEVERAL_TIMES = "is given at several times, and the first is used."
-_FEW = 8  # An array with at most so many distinct values, or √count of them, may well hold tags.
+_FEW = 8  # An array with at most this many distinct values, or √count of them, may well hold tags.
 _SOLIDS = SOLIDS | {10: prism(5), 12: prism(6)}
 _TAG_ARRAY = re.compile(
     "physical|^mat|material|tag|region|domain|marker|attribute|entity|zone|ref$"
@@ -29,7 +30,7 @@ _OTHER_ARRAY = re.compile("^vtk|global|original|ghost|rank|partition|proc|geomet
 _MOST_NAMES = 20  # A warning stays readable if it lists no more names than this.
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     """Elements of one kind.
 
     Attributes:
@@ -44,9 +45,14 @@ class Block(NamedTuple):
     curved: bool
     faces: tuple[Array, Ragged] | None = None
 
+    @classmethod
+    def from_nodes(cls, dim: int, nodes: Array, corners: int) -> ElementBlock:
+        """Return the elements in a table of nodes, whose first `corners` columns are corners."""
+        return cls(dim, Ragged.from_table(nodes[:, :corners]), nodes.shape[1] > corners)
+
 
 @dataclass(frozen=True)
-class Elements:
+class FileElements:
     """Elements of any dimension. Those of the highest are the cells.
 
     Attributes:
@@ -79,8 +85,11 @@ class Elements:
 
     @classmethod
     def from_blocks(
-        cls, vertices: Array, blocks: Sequence[Block], skipped: Mapping[str, int] | None = None
-    ) -> Elements:
+        cls,
+        vertices: Array,
+        blocks: Sequence[ElementBlock],
+        skipped: Mapping[str, int] | None = None,
+    ) -> FileElements:
         """Return the elements of all the blocks, one after another."""
         if not blocks:
             raise _no_cells(skipped or {})
@@ -94,7 +103,7 @@ class Elements:
         curved = any(block.curved for block in blocks)
         return cls(vertices, dims, corners, curved, polyhedra=polyhedra, skipped=skipped or {})
 
-    def without_copies(self) -> Elements:
+    def without_copies(self) -> FileElements:
         """Keep the first of the elements that are listed once for each of their tags."""
         corners = self.corners
         known = corners.values.clip(-1, len(self.vertices)) + 1
@@ -114,8 +123,8 @@ class Elements:
             arrays=arrays,
         )
 
-    def in_segments(self) -> Elements:
-        """Each polyline as its segments, which keep its tags and data."""
+    def in_segments(self) -> FileElements:
+        """Split each polyline into segments, which keep its tags and data."""
         counts = np.where(self.dims == 1, np.maximum(self.corners.sizes - 1, 1), 1)
         if (counts == 1).all():
             return self
@@ -133,7 +142,7 @@ class Elements:
         )
 
     def tags(self, dim: int) -> list[Group]:
-        """The groups that have elements of this dimension, with these alone and with names."""
+        """Return the named groups, restricted to their elements of this dimension."""
         return [
             Group(number, name or self.names.get((dim, number), ""), own)
             for number, name, members in self.groups
@@ -141,11 +150,11 @@ class Elements:
         ]
 
     def face_tags(self, dim: int) -> list[FaceTag]:
-        """The tagged faces of a mesh whose cells have this dimension."""
+        """Return the tagged faces of a mesh whose cells have this dimension."""
         return [FaceTag(g.number, g.name, self.corners.take(g.members)) for g in self.tags(dim - 1)]
 
     def draft(self) -> Draft:
-        """The cells, with the elements of lower dimensions as their tags."""
+        """Return the draft of the cells, in which elements of lower dimensions become tags."""
         dim = int(self.dims.max(initial=0))
         if dim == 0:
             raise _no_cells(self.skipped)
@@ -208,8 +217,19 @@ def _no_cells(skipped: Mapping[str, int]) -> InputError:
     return InputError(f"the mesh has no cells{only}. Save its lines, surfaces or volumes too.")
 
 
+@contextmanager
+def refusing_damage(format_name: str) -> Iterator[None]:
+    """Report a missing or misshapen entry of a binary file as an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"it is no {format_name} mesh, or it is damaged ({error!r}).") from None
+
+
 def named_array(values: Array, location: Location, count: int, note: str = "") -> NamedArray:
-    """An array with a row for each of `count` elements or vertices, if it has so many."""
+    """Return an array with `count` rows, or one marked unreadable if the size does not fit."""
     if not count or values.size % count or not values.size:
         what = "elements" if location == "cell" else "vertices"
         return NamedArray(None, location, f"it has {values.size} values for {count} {what}.")
@@ -219,24 +239,24 @@ def named_array(values: Array, location: Location, count: int, note: str = "") -
 def united(
     on_cells: Mapping[str, NamedArray], on_vertices: Mapping[str, NamedArray]
 ) -> dict[str, NamedArray]:
-    """The arrays of both kinds. One on vertices that shares a name is called `vertex:NAME`."""
+    """Merge cell and vertex arrays. If two share a name, the latter becomes `vertex:NAME`."""
     renamed = {f"vertex:{k}" if k in on_cells else k: array for k, array in on_vertices.items()}
     return {**on_cells, **renamed}
 
 
-def groups_by_value(values: Array, members: Array) -> list[Group]:
-    """A group for each value that the members have. One that outgrows 32 bits is no tag."""
+def groups_by_value(values: Array, members: Array | None = None) -> list[Group]:
+    """Return a group for each value that fits in 32 bits. `members` default to 0, 1, 2, …."""
     order = np.argsort(values, kind="stable")
     order = order[(values[order] > -(2**31)) & (values[order] < 2**31)]
     numbers, starts = np.unique(values[order], return_index=True)
-    parts = np.split(members[order], starts)[1:]
+    parts = np.split(order if members is None else members[order], starts)[1:]
     return [Group(int(number), "", part) for number, part in zip(numbers, parts, strict=True)]
 
 
 def groups_in(
     arrays: Mapping[str, Array], count: int, *, sure: bool = False, filler: int | None = None
 ) -> list[Group]:
-    """The groups in the one array of whole numbers that looks most like tags.
+    """Return the groups in the one array of whole numbers that looks most like tags.
 
     That is the first with a telling name, else the first with few distinct values; integers come
     before floats. Where tags overlap, the array goes on in others, named with `_2`, `_3` and so on.

@@ -1,4 +1,4 @@
-"""The base mesh, whole and in an order of its own, and the tags that refined meshes inherit."""
+"""Gathering the base mesh in a canonical order, and passing its tags on to refined meshes."""
 
 from __future__ import annotations
 
@@ -9,32 +9,33 @@ import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.mesh.annotations import NamedArray, PointGroup
+from pvi_dolfinx.mesh.building.shells import stacked
 from pvi_dolfinx.mesh.distribution.partition import scatter
 from pvi_dolfinx.mesh.mesh import Part, host
 from pvi_dolfinx.mesh.points import Points, locate
 from pvi_dolfinx.mesh.polytopes import Group, Polytopes
-from pvi_dolfinx.mesh.refinement.cells import grid_lines, numbered
+from pvi_dolfinx.mesh.refinement.cells import grid_lines, unique_rows
 from pvi_dolfinx.mesh.vertex_values import VertexValues
 from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array, Ragged, first_uses, length
 
-_ON_CURVE = 1e-9  # by which the way along an edge through a vertex may be longer than the edge
+_ON_CURVE = 1e-9  # A vertex is on an edge if the detour through it is at most this fraction longer.
 
 
 def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
-    """The whole mesh in the order of coordinates, and the numbers in it of each part's cells."""
+    """Return the whole mesh, sorted by coordinates, and the numbers of each part's cells in it."""
     meshes = [part.polytopes for part in parts]
     x = np.concatenate([mesh.vertices for mesh in meshes])
     keys = np.concatenate([part.vertex_keys for part in parts])
-    kept_vertices, vertices = numbered(np.column_stack([grid_lines(x)[1], keys]))
-    corners = _stacked([mesh.faces for mesh in meshes], [len(mesh.vertices) for mesh in meshes])
+    kept_vertices, vertices = unique_rows(np.column_stack([grid_lines(x)[1], keys]))
+    corners = stacked([mesh.faces for mesh in meshes], [len(mesh.vertices) for mesh in meshes])
     corners = Ragged(corners.offsets, vertices[corners.values])
-    kept_faces, faces = numbered(_least(corners, x.shape[1]))
-    cones = _stacked([mesh.cells for mesh in meshes], [len(mesh.faces) for mesh in meshes])
+    kept_faces, faces = unique_rows(_face_keys(corners, x.shape[1]))
+    cones = stacked([mesh.cells for mesh in meshes], [len(mesh.faces) for mesh in meshes])
     cones = Ragged(cones.offsets, faces[cones.values])
     cones = Ragged(cones.offsets, cones.values[np.lexsort((cones.values, cones.rows))])
     centres = np.concatenate([mesh.centres for mesh in meshes])
-    kept_cells, cells = numbered(grid_lines(centres)[1])
+    kept_cells, cells = unique_rows(grid_lines(centres)[1])
 
     cell_numbers = np.split(cells, np.cumsum([len(mesh.cells) for mesh in meshes[:-1]], dtype=int))
     face_numbers = np.split(faces, np.cumsum([len(mesh.faces) for mesh in meshes[:-1]], dtype=int))
@@ -76,7 +77,7 @@ def joined(parts: Sequence[Part]) -> tuple[Polytopes, list[Array]]:
 
 
 def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
-    """A refined mesh with the tags and arrays of the base, in whose cells `roots` its own lie."""
+    """Return a refined mesh with the base's tags and arrays. Cell k lies in cell `roots[k]`."""
 
     def within(members: Array, ancestors: Array) -> Array:
         return np.flatnonzero(np.isin(ancestors, members))
@@ -101,7 +102,9 @@ def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
         face_groups=tuple(
             g._replace(members=within(g.members, mesh.origins)) for g in base.face_groups
         ),
-        point_groups=tuple(_filled(g, mesh, base) if g.dim else g for g in base.point_groups),
+        point_groups=tuple(
+            _with_new_vertices(g, mesh, base) if g.dim else g for g in base.point_groups
+        ),
         periodic=tuple(
             entry._replace(
                 faces=within(entry.faces, mesh.origins), images=within(entry.images, mesh.origins)
@@ -113,7 +116,7 @@ def inheriting(mesh: Polytopes, roots: Array, base: Polytopes) -> Polytopes:
 
 
 def _in_base(mesh: Polytopes, roots: Array, base: Polytopes) -> tuple[Points, Array]:
-    """The vertices as points of the base, each on its own side of a crack, and their numbers."""
+    """Locate the vertices in the base, each on its side of any crack. Return their numbers too."""
     corners = mesh.cell_vertices()
     vertices = np.unique(corners.values)
     homes = roots[corners.rows[first_uses(corners.values)[vertices]]]
@@ -123,11 +126,11 @@ def _in_base(mesh: Polytopes, roots: Array, base: Polytopes) -> tuple[Points, Ar
     return points[at_home[first_uses(rows[at_home])]], vertices
 
 
-def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
-    """A tagged curve with the new vertices on it.
+def _with_new_vertices(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
+    """Return a tagged curve with the new vertices that lie on it added.
 
-    It runs along the edges between its vertices, but for those that cut a corner: such an edge is
-    the longest of a triangle of them.
+    The curve runs along the edges between its vertices, except for edges that cut a corner. Such an
+    edge is the longest in a triangle of these edges.
     """
     from scipy.spatial import KDTree
 
@@ -154,15 +157,8 @@ def _filled(curve: PointGroup, mesh: Polytopes, base: Polytopes) -> PointGroup:
     return curve._replace(x=np.unique(np.concatenate([curve.x, x[on_edge]]), axis=0))
 
 
-def _stacked(tables: Sequence[Ragged], counts: Sequence[int]) -> Ragged:
-    """Tables one below the other, each pointing into its own block of so many things."""
-    shifts = np.cumsum([0, *counts[:-1]])
-    values = [table.values + shift for table, shift in zip(tables, shifts, strict=True)]
-    return Ragged.from_sizes(np.concatenate([t.sizes for t in tables]), np.concatenate(values))
-
-
-def _least(faces: Ragged, dim: int) -> Array:
-    """What tells a face from all others: its vertex of least number, and that one's neighbours."""
+def _face_keys(faces: Ragged, dim: int) -> Array:
+    """Return a unique key for each face: its lowest vertex, and that vertex's two neighbours."""
     least = np.lexsort((faces.values, faces.rows))[faces.offsets[:-1]]
     before = np.where(least == faces.offsets[:-1], faces.offsets[1:], least) - 1
     neighbours = np.sort(np.column_stack([faces.values[before], faces.successors()[least]]), axis=1)

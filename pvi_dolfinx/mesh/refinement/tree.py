@@ -9,21 +9,21 @@ import numpy as np
 
 from pvi_dolfinx.mesh.polytopes import Polytopes
 from pvi_dolfinx.mesh.refinement.base import inheriting
-from pvi_dolfinx.mesh.refinement.boxes import Boxes
+from pvi_dolfinx.mesh.refinement.boxes import BoxCells
 from pvi_dolfinx.mesh.refinement.cells import NONE, Cells, Maps, resolution
-from pvi_dolfinx.mesh.refinement.polygons import Polygons
-from pvi_dolfinx.mesh.refinement.polyhedra import Polyhedra
-from pvi_dolfinx.mesh.refinement.simplices import Simplices
+from pvi_dolfinx.mesh.refinement.polygons import PolygonCells
+from pvi_dolfinx.mesh.refinement.polyhedra import PolyhedronCells
+from pvi_dolfinx.mesh.refinement.simplices import SimplexCells
 from pvi_dolfinx.support.arrays import Array
 
 _SMALLEST = 1e3  # times the resolution of coordinates, so that a cell's shape is still known well
-_SAME = 1e-4  # of its size, by which a cell's centre and size may differ between two trees
-_OWN = ("nodes", "parents", "roots", "leaves")
+_SAME_CELL = 1e-4  # Two nodes are one cell if they differ by less than this share of its size.
+_TREE_ARRAYS = ("nodes", "parents", "roots", "leaves")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tree:
-    """A node is a cell of the base, or a child of a node that was cut.
+    """The history of refinement. A node is a cell of the base, or a child of a node that was cut.
 
     Attributes:
         base: The base mesh. Its cells are the first nodes.
@@ -43,18 +43,18 @@ class Tree:
 
     @classmethod
     def of(cls, base: Polytopes) -> Tree:
-        """The base itself."""
-        kind: type[Cells] = Polyhedra
+        """Return the tree whose leaves are the cells of the base."""
+        kind: type[Cells] = PolyhedronCells
         if base.simplicial:
-            kind = Simplices
+            kind = SimplexCells
         elif base.dim == 2:
-            kind = Polygons
-        elif Boxes.suits(base):
-            kind = Boxes
-        return cls._planted(base, kind)
+            kind = PolygonCells
+        elif BoxCells.suits(base):
+            kind = BoxCells
+        return cls._unrefined(base, kind)
 
     @classmethod
-    def _planted(cls, base: Polytopes, kind: type[Cells]) -> Tree:
+    def _unrefined(cls, base: Polytopes, kind: type[Cells]) -> Tree:
         cells, each = kind.of(base), np.arange(len(base.cells))
         parents = np.full(len(each), NONE)
         return cls(
@@ -63,11 +63,11 @@ class Tree:
 
     @property
     def sizes(self) -> Array:
-        """|K|^(1/d) for each cell."""
+        """The size |K|^(1/d) of each cell."""
         return self.nodes[self.leaves, -1]
 
     def refined(self, marked: Array, maps: Maps) -> Tree:
-        """With the marked cells cut; as it is, if one is too small for its coordinates."""
+        """Return the tree with the marked cells cut, or unchanged if one is too small to cut."""
         if not marked.any() or self.sizes[marked].min() <= least_size(self.base.vertices):
             return self
         cells, parents = self.cells.split(marked, maps)
@@ -83,50 +83,50 @@ class Tree:
         )
 
     def resized(self, wanted: Array, margins: Array, maps: Maps) -> Tree:
-        """The base refined anew, until each cell is as small as is wanted in or near it.
+        """Refine the base afresh, until each cell is as small as is wanted in or near it.
 
         Args:
-            wanted: For each present cell, the size |K|^(1/d) that none there may exceed.
-            margins: How far round that cell this holds, in those sizes.
+            wanted: For each present cell, the greatest size |K|^(1/d) that is allowed there.
+            margins: How far round each cell its limit holds, in multiples of the limit.
             maps: The periodic maps.
         """
         from scipy.spatial import KDTree
 
-        # Cells of alike wishes and reaches are sought together. Most meshes have few such classes.
+        # Cells with similar wanted sizes and reaches share a search tree. Such classes are few.
         wanted = wanted.clip(least_size(self.base.vertices))
         reaches = self.cells.reaches() + margins * wanted
         octaves = np.floor(2 * np.log2([wanted, reaches])).astype(np.int64)
         classes = np.unique(octaves[0] * 2**16 + octaves[1], return_inverse=True)[1]
-        wishes = []
+        requests = []
         for members in (np.flatnonzero(classes == k) for k in range(classes.max() + 1)):
             x = self.cells.centres[members]
             if maps:  # so that a front is met on the other side too
                 images = [(x @ A.T + b, (x - b) @ np.linalg.inv(A).T) for A, b in maps]
                 x = np.concatenate([x, *(side for both in images for side in both)])
             reach = reaches[members].mean()
-            wishes.append((wanted[members].min(), reach, KDTree(x, balanced_tree=False)))
+            requests.append((wanted[members].min(), reach, KDTree(x, balanced_tree=False)))
 
-        tree, judged = self._planted(self.base, type(self.cells)), 0
-        while len(tree.nodes) > judged:
+        tree, examined = self._unrefined(self.base, type(self.cells)), 0
+        while len(tree.nodes) > examined:
             marked = np.zeros(len(tree.leaves), dtype=bool)
-            fresh, sizes, own = tree.leaves >= judged, tree.sizes, tree.cells.reaches()
-            for size, reach, places in wishes:
-                tried = np.flatnonzero(fresh & ~marked & (sizes > size))
-                limits = np.maximum(own[tried], reach)
+            fresh, sizes, own = tree.leaves >= examined, tree.sizes, tree.cells.reaches()
+            for size, reach, places in requests:
+                candidates = np.flatnonzero(fresh & ~marked & (sizes > size))
+                limits = np.maximum(own[candidates], reach)
                 distances = places.query(
-                    tree.cells.centres[tried], distance_upper_bound=limits.max(initial=0)
+                    tree.cells.centres[candidates], distance_upper_bound=limits.max(initial=0)
                 )[0]
-                marked[tried] = distances < limits
-            judged = len(tree.nodes)
+                marked[candidates] = distances < limits
+            examined = len(tree.nodes)
             tree = tree.refined(marked, maps)
         return tree
 
     def polytopes(self) -> Polytopes:
-        """The leaves, with the tags and arrays of the base."""
+        """Return the leaves, with the tags and arrays of the base."""
         return inheriting(self.cells.polytopes(self.base), self.roots, self.base)
 
     def patches(self, other: Tree) -> tuple[Array, Array]:
-        """For the cells of this tree and of another, the least node above that both trees have.
+        """Return each cell's nearest ancestor that both trees have, for this tree and `other`.
 
         The cells with one number fill the same region in both meshes. A cell that both have is a
         patch by itself.
@@ -135,24 +135,24 @@ class Tree:
 
         roots = len(self.base.cells)
         distances, found = KDTree(self.nodes, balanced_tree=False).query(other.nodes)
-        theirs = np.where(distances < _SAME * other.nodes[:, -1], found, NONE)
+        theirs = np.where(distances < _SAME_CELL * other.nodes[:, -1], found, NONE)
         theirs[:roots] = np.arange(roots)
         ours = np.full(len(self.nodes), NONE)
         ours[theirs[theirs != NONE]] = theirs[theirs != NONE]
-        return self._least_named(ours), other._least_named(theirs)
+        return self._nearest_named(ours), other._nearest_named(theirs)
 
     def arrays(self) -> dict[str, Array]:
-        """All that tells it from its base."""
+        """Return the arrays from which `restored` rebuilds this tree, given its base."""
         of_cells = {field.name: getattr(self.cells, field.name) for field in fields(self.cells)}
-        return of_cells | {name: getattr(self, name) for name in _OWN}
+        return of_cells | {name: getattr(self, name) for name in _TREE_ARRAYS}
 
     def restored(self, arrays: Mapping[str, Array]) -> Tree:
-        """The tree over this base that has the given `arrays`."""
+        """Return the tree over this base that has the given `arrays`."""
         cells = replace(self.cells, **{f.name: arrays[f.name] for f in fields(self.cells)})
-        return Tree(base=self.base, cells=cells, **{name: arrays[name] for name in _OWN})
+        return Tree(base=self.base, cells=cells, **{name: arrays[name] for name in _TREE_ARRAYS})
 
-    def _least_named(self, names: Array) -> Array:
-        """For each cell, the name of the first node that has one on the way to its root."""
+    def _nearest_named(self, names: Array) -> Array:
+        """Return for each cell the name of the first named node on the way to its root."""
         nodes = self.leaves.copy()
         while (nameless := names[nodes] == NONE).any():
             nodes[nameless] = self.parents[nodes[nameless]]
@@ -160,7 +160,7 @@ class Tree:
 
 
 def least_size(x: Array) -> float:
-    """The size up to which a cell is not cut, in a mesh that spans these points."""
+    """Return the size below which no cell is cut, in a mesh that spans these points."""
     return _SMALLEST * resolution(x)
 
 

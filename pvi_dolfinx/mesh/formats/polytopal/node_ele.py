@@ -9,13 +9,13 @@ import numpy as np
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.building.shells import Shells, indices
-from pvi_dolfinx.mesh.formats.elements import Elements, groups_by_value
+from pvi_dolfinx.mesh.formats.elements import FileElements, groups_by_value
 from pvi_dolfinx.mesh.formats.tokens import Stream, load, shifted, spans, truncated
 from pvi_dolfinx.support.arrays import Array, Ragged
 
 
 def read_node_ele(path: Path) -> Draft:
-    """Either file names the pair. Numbering starts from the first vertex's own number."""
+    """Read the pair that either file names. Numbering starts from the first vertex's number."""
     nodes = Stream(load(_partner(path, ".node")), "vertices")
     count, dim, attributes, markers = (nodes.count() for _ in range(4))
     if dim not in (2, 3) or count == 0:
@@ -41,7 +41,7 @@ def read_node_ele(path: Path) -> Draft:
     tagged = np.flatnonzero(regions == np.rint(regions.clip(-(2**31), 2**31)))
     groups = groups_by_value(regions[tagged].astype(int), tagged)
     curved = width > dim + 1
-    return Elements(vertices, np.full(count, dim), corners, curved, groups).draft()
+    return FileElements(vertices, np.full(count, dim), corners, curved, groups).draft()
 
 
 def _partner(path: Path, suffix: str) -> Path:
@@ -52,7 +52,10 @@ def _partner(path: Path, suffix: str) -> Path:
 
 
 def _polyhedra(values: Array, count: int) -> tuple[Array, Ragged, int]:
-    """Records `id nfaces`, each followed by its faces `id n v1 … vn`; and the values they take."""
+    """Return the counts of faces, the faces, and how many of the values they take up.
+
+    Each record `id nfaces` is followed by its faces, `id n v1 … vn`.
+    """
     view = values.data
     at = 0
     counts = []
