@@ -24,9 +24,8 @@ _PATIENCE = 2  # rounds, in each of which a front moves by a cell, before it is 
 _FIRST_WIDTH = 0.1  # of the largest change so far: the width over which jumps are first smoothed
 _NARROWING = 4  # of that width from one linear solve to the next
 _MOST_NARROWINGS = 12
-_ROUGHLY = 1e-3  # the tolerance of those solves
 
-Solve = Callable[[Complementarity, Array, float], Array]  # from a guess, to a least tolerance
+Solve = Callable[[Complementarity, Array, bool], Array]  # from a guess, and perhaps just roughly
 
 
 class Jumps(NamedTuple):
@@ -73,7 +72,11 @@ class Chart:
 
     Attributes:
         jumps: The same jumps, placed by the chart's variable.
+        weights: Factors on a change that make its product with F the slope of an energy, if the
+            Jacobian is symmetric but for those factors on its columns.
     """
+
+    weights: Array | None = None
 
     def __init__(self, v: Array, jumps: Jumps) -> None:
         self._v = v
@@ -111,7 +114,7 @@ def solve_with_jumps(
     """
     A, v = problem.operator, np.zeros(len(problem.b))
     if not len(jumps.at):
-        return solve(problem, v, 0.0), jumps.low
+        return solve(problem, v, False), jumps.low
     is_real = jumps.high > jumps.low
     is_above = np.where(jumps.at == 0, jumps.high < -jumps.low, jumps.at < 0)
     for count in range(1, _MOST_ROUNDS + 1):
@@ -122,7 +125,7 @@ def solve_with_jumps(
             np.maximum(problem.lower, np.where(is_real & is_above, jumps.at, -np.inf).max(axis=0)),
             np.minimum(problem.upper, np.where(is_real & ~is_above, jumps.at, np.inf).min(axis=0)),
         )
-        v = solve(one_sided, v, 0.0)
+        v = solve(one_sided, v, False)
         residual = A.matrix @ v - problem.b
         forces = jumps.forces(v, residual)
         excess = (residual + forces.sum(axis=0)) * A.reciprocal
@@ -156,7 +159,7 @@ def _smoothed(
         stiffness = (half * slopes).sum(axis=0)
         b = problem.b - (middle + half * z / norm).sum(axis=0) + stiffness * v
         stiffened = replace(A, matrix=A.matrix.plus_diagonal(stiffness))
-        v, last = solve(replace(problem, operator=stiffened, b=b), v, _ROUGHLY), v
+        v, last = solve(replace(problem, operator=stiffened, b=b), v, True), v
         s, before = np.clip(z / norm + slopes * (v - last), -1, 1), s
         if width <= sharp and not total(A.comm, ((half > 0) & (abs(s - before) > 1)).any()):
             break

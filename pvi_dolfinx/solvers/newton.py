@@ -51,14 +51,16 @@ class Path(NamedTuple):
     """The way of a Newton step, which is straight in the variable of its chart.
 
     Attributes:
-        direction: The whole change of that variable.
+        direction: The whole change of that variable, times the chart's weights.
         end: The unknowns at the end.
         at: Gives the unknowns after a share of the way.
+        has_energy: Whether F·direction is the slope of an energy, though F′ is not symmetric.
     """
 
     direction: Array
     end: Array
     at: Callable[[float], Array]
+    has_energy: bool = False
 
 
 def measure(
@@ -200,7 +202,7 @@ class Newton:
         before = _misfit(self._problem, J, iterate.u, iterate.residual)
         after = _misfit(self._problem, J, v, balance.residual)
         # A symmetric F′ has an energy, which the line search has lowered even if the misfit rose.
-        descends = J.symmetric and math.isfinite(after)
+        descends = (J.symmetric or path.has_energy) and math.isfinite(after)
         if not (descends or after <= _GROWTH * before):
             return None
         self._fall = after / before if before else 0.0
@@ -245,9 +247,10 @@ class Newton:
         needed = 0.1 / max(self._test.excess(iterate), 1.0)
         rtol = max(min(_LOOSEST, self._fall**2) * _LOOSEST, needed * _LOOSEST)
 
-        def solve(linear: Complementarity, guess: Array, least_rtol: float) -> Array:
+        def solve(linear: Complementarity, guess: Array, roughly: bool) -> Array:
             first = start if linear is changes else linear.measure(linear.project(guess))
-            test = StoppingTest(linear, max(rtol, least_rtol), *[start.defect] * 3)
+            share, defect = (_LOOSEST**2, first.defect) if roughly else (rtol, start.defect)
+            test = StoppingTest(linear, share, defect, defect, defect)
             sides = (first.u <= linear.lower).astype(np.int8) - (first.u >= linear.upper)
             pressed = sides * (sides * first.residual > 0)
             solution, work = self._inner.solve_linear(linear, first, test, pressed)
@@ -259,7 +262,9 @@ class Newton:
         def at(length: float) -> Array:
             return chart.moved(length * d, length * forces, lower, upper)
 
-        return Path(d, at(1.0), at)
+        if chart.weights is None:
+            return Path(d, at(1.0), at)
+        return Path(chart.weights * d, at(1.0), at, has_energy=True)
 
     def _line_search(self, iterate: Iterate, path: Path) -> tuple[float, Array, Balance] | None:
         """Return a length at which the slope F·d along the path is negative, or nearly zero."""

@@ -212,7 +212,7 @@ class Equation:
         (place,) = places.in_cells(D, [term])
         if diffusion.nonlinear and not diffusion.uses_gradient:
             profile, place_of_flux = self._profile(diffusion), places.for_nodal_flux(D, term)
-            if len(profile.jumps) or profile.has_plateau:
+            if len(profile.jumps) or profile.wall:
                 is_massless = (D.weights == 0) & (
                     boundaries.faces.weights_on(boundaries.fixed_faces) == 0
                 )

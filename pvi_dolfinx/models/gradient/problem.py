@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
 from pvi_dolfinx.models.gradient.jumps import StepJumps
 from pvi_dolfinx.models.terms.base import Integral
-from pvi_dolfinx.models.terms.kirchhoff import KirchhoffChart, KirchhoffDiffusion
+from pvi_dolfinx.models.terms.kirchhoff import KirchhoffDiffusion, stretches
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
 from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 _UNKNOWN_CONTRAST = 100.0  # It is enough that the predictor drops no small entries.
 _ROUNDING = 1e-13  # the skewness that a symmetric matrix may be assembled with
-_LEAST_SLOPE = 1e-12  # of the greatest Λ, in the change of variable to Kirchhoff's potential
 _GUESSES = 10  # of the typical Λ; the secant method needs three for a power law
 _NEAR_ENOUGH = 0.7  # the logarithm of a factor 2
 _FAR = 20.0  # the logarithmic miss that stands for a Λ that is zero or cannot be evaluated
@@ -83,8 +83,9 @@ class GradientProblem(PosedStep):
         self.jumps = StepJumps(jumps, stencil, model.constraints) if jumps else None
         self._kirchhoff = None
         if len(self._diffusions) == 1 and isinstance(self._diffusions[0], KirchhoffDiffusion):
-            self._kirchhoff = self._diffusions[0] if self._diffusions[0].transform else None
-        self._last_forces: tuple[Array, Array] | None = None
+            self._kirchhoff = self._diffusions[0]
+        self._last_forces: tuple[Array, ...] = ()  # These two follow the v that they belong to.
+        self._last_masses: tuple[Array, ...] = ()
         self._diagonal = linear.operator.matrix.diagonal
         self.has_chart = bool(self.jumps or self._kirchhoff)
         self.is_affine = not (self._integrals or self.jumps)
@@ -114,16 +115,10 @@ class GradientProblem(PosedStep):
         if self.jumps:
             (at, low, high), forces = self.jumps.free, self._jump_forces(v)
             jumps = Jumps(at, low - forces, high - forces)
-        if not (self._kirchhoff and (transform := self._kirchhoff.transform)):
+        if not self._kirchhoff:
             return Chart(v, jumps)
-        masses = self.linear.operator.matrix.diagonal
-        for other in self._integrals if len(transform.plateaus) else ():
-            if other is not self._kirchhoff:
-                matrix = other.jacobian(self._constraints.expand(v, self.g), self.stencil)
-                masses = masses + self._constraints.restrict(matrix.diagonal()).clip(min=0)
-        unit = largest(self.comm, transform.slope(v))
-        is_massless = self._constraints.select(self._kirchhoff.is_massless)
-        return KirchhoffChart(v, jumps, transform, unit, masses, is_massless)
+        masses = partial(self._masses, v)
+        return self._kirchhoff.chart(v, jumps, self.stencil.t, self._constraints, masses)
 
     def linearised(self, v: Array) -> Complementarity:
         return self.linear if self.is_affine else super().linearised(v)
@@ -149,7 +144,7 @@ class GradientProblem(PosedStep):
         if not self._integrals:
             return self.linear.operator
         u = self._constraints.expand(v, self.g)
-        if self._kirchhoff:
+        if self._kirchhoff and self._kirchhoff.transform:
             return self._in_potential(self._kirchhoff, v, u, damping)
         fluxes = {}
         if last and isinstance(last.jacobian, _Jacobian):
@@ -220,11 +215,18 @@ class GradientProblem(PosedStep):
 
     def _jump_forces(self, v: Array) -> Array:
         """Return the forces of the jumps at v, which the last balance has found as a rule."""
-        kept = self._last_forces
-        if total(self.comm, not (kept and np.array_equal(kept[0], v))):
+        if not self._is_at(self._last_forces, v):
             self.balance(v)
-        assert self._last_forces is not None
         return self._last_forces[1]
+
+    def _masses(self, v: Array) -> Array:
+        """Return the diagonal of F′ without the diffusion, as a rule from the last Jacobian."""
+        if not self._is_at(self._last_masses, v):
+            self.jacobian(v)
+        return self._last_masses[1]
+
+    def _is_at(self, kept: tuple[Array, ...], v: Array) -> bool:
+        return not total(self.comm, not (kept and np.array_equal(kept[0], v)))
 
     def _in_potential(
         self, diffusion: KirchhoffDiffusion, v: Array, u: Array, damping: float
@@ -235,8 +237,8 @@ class GradientProblem(PosedStep):
         unit = largest(self.comm, slopes) or 1.0
         others = [(1.0, i.jacobian(u, self.stencil)) for i in self._integrals if i is not diffusion]
         rows = self._rows(others, 1.0)
-        stretches = unit / np.maximum(slopes, _LEAST_SLOPE * unit)
-        rows.data *= self.linear.operator.matrix.with_ghosts(stretches)[rows.indices]
+        self._last_masses = v.copy(), rows.diagonal().clip(min=0)
+        rows.data *= self.linear.operator.matrix.with_ghosts(stretches(slopes, unit))[rows.indices]
         rows.data += unit * (1 + damping) * self._model.summed_once(diffusion.unit_matrix).data
         return self._operator(rows)
 

@@ -7,12 +7,14 @@ continuous in the unknowns, and it sees every value of u between them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
+from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import Block
@@ -23,6 +25,7 @@ from pvi_dolfinx.problem.data.primitive import Primitive
 from pvi_dolfinx.problem.data.profile import Profile
 from pvi_dolfinx.problem.term import Term
 from pvi_dolfinx.solvers.jumps import Chart, Jumps
+from pvi_dolfinx.stepping.constraints import Constraints
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest
@@ -32,7 +35,10 @@ if TYPE_CHECKING:
 
 _LEAST_DIFFUSION = 1e-10  # of the greatest Λ: it keeps the Jacobian regular where Λ vanishes
 _DAMPING_DIFFUSION = 0.1  # likewise, times the damping
+# Of the Λ beside it: what is added where Λ fades out gradually, so that K has an inverse.
+_SOFT_PLATEAU = 1e-7
 _INVERSE_STEPS = 3  # of Newton's method within a panel, on which K is all but linear
+_NOTICEABLE = 1e-6  # of the change of K: an excess that is worth cutting a step short for
 _SAME_POTENTIAL = 1e-13  # of the greatest K: a change this small does not leave a plateau
 
 
@@ -42,15 +48,25 @@ class Transform:
     Where Λ vanishes for good, K is flat and has no inverse. An unknown with no mass would have no
     equation there, so for it K goes on with the slope that it last had.
 
+    Args:
+        table: K.
+        profile: The profile of Λ.
+
     Attributes:
-        plateaus: The two ends of each interval of u on which Λ vanishes.
+        plateaus: The two ends of each interval of u on which Λ vanishes, if it does so abruptly.
     """
 
-    def __init__(self, table: PPoly) -> None:
+    def __init__(self, table: PPoly, profile: Profile) -> None:
+        is_flat = ~table.c[:-1].any(axis=0)
+        ends = table.x[np.flatnonzero(np.diff(np.pad(is_flat, 1)))].reshape(-1, 2)
+        is_abrupt = np.isclose(ends[..., None], [*profile.knots, *table.x[[0, -1]]], 1e-12, 1e-20)
+        self.plateaus = ends[is_abrupt.any(axis=2).all(axis=1)]
+        if profile.wall and not len(self.plateaus):
+            table.c[-2] += _SOFT_PLATEAU * profile.wall
+            table.c[-1] += _SOFT_PLATEAU * profile.wall * table.x[:-1]
+            is_flat[:] = False
         self._table = table
         self._levels = np.maximum.accumulate(table(table.x))
-        is_flat = ~table.c[:-1].any(axis=0)
-        self.plateaus = table.x[np.flatnonzero(np.diff(np.pad(is_flat, 1)))].reshape(-1, 2)
         self._rising = np.flatnonzero(~is_flat)
         self._means = np.diff(self._levels)[self._rising] / np.diff(table.x)[self._rising]
         self._ends = table.x[[self._rising[0], self._rising[-1] + 1]]
@@ -63,10 +79,15 @@ class Transform:
     def slope(self, u: Array) -> Array:
         """Return Λ, or on a plateau the Λ beside it."""
         slopes = self._table(u, 1)
-        flat = np.flatnonzero(slopes <= 0)
+        flat = np.flatnonzero(self.is_on_plateau(u))
         beside = np.searchsorted(self._table.x[self._rising], u[flat])
         slopes[flat] = self._means.take(beside, mode="clip")
         return slopes
+
+    def is_on_plateau(self, u: Array) -> Array:
+        """Return which of the values lie on a plateau."""
+        first, last = self.plateaus.T[:, :, None]
+        return ((first <= u) & (u < last)).any(axis=0)
 
     def inverse(self, w: Array) -> Array:
         """Return the u at which K has the values w."""
@@ -90,7 +111,8 @@ class KirchhoffChart(Chart):
         jumps: The jumps of their forces, less the forces at v.
         transform: K.
         unit: The Λ that K is divided by, to have the size of u.
-        masses: The force that a unit change of each unknown causes on a plateau.
+        masses: The force that a unit change of each unknown causes, other than by diffusion.
+        stiffness: The diagonal of the Laplacian.
         is_massless: The unknowns that the method gives no mass.
     """
 
@@ -101,10 +123,12 @@ class KirchhoffChart(Chart):
         transform: Transform,
         unit: float,
         masses: Array,
+        stiffness: Array,
         is_massless: Array,
     ) -> None:
         self._transform, self._unit, self._is_massless = transform, unit, is_massless
         self._potential = transform(v, is_massless)
+        self._stiffness = stiffness
         super().__init__(v, jumps)
         self._masses = masses = masses * ~is_massless
         first, last = transform.plateaus.T[:, :, None]
@@ -119,8 +143,7 @@ class KirchhoffChart(Chart):
         return (self._transform(values, self._is_massless) - self._potential) / self._unit
 
     def moved(self, change: Array, forces: Array, lower: Array, upper: Array) -> Array:
-        inverse = self._transform.inverse(self._potential + self._unit * change)
-        v = self._snapped(np.where(change == 0, self._v, inverse), change, lower, upper)
+        v = self._snapped(self._least_surprising(change), change, lower, upper)
         noise = _SAME_POTENTIAL * abs(self._potential).max(initial=0) / self._unit
         has_mass = self._masses > 0
         rows = zip(self._nearest, self._reaches, forces[len(self._places) :], strict=True)
@@ -128,6 +151,66 @@ class KirchhoffChart(Chart):
             rests = abs(change - reach) <= noise * ~has_mass
             v = np.where(rests, nearest + force / np.where(has_mass, self._masses, 1), v)
         return np.clip(v, lower, upper)
+
+    def _least_surprising(self, change: Array) -> Array:
+        """Return the u whose forces are nearest to those that the linear problem has assumed.
+
+        The inverse of K is right for the diffusion, and the tangent for the other terms. Where Λ
+        is tiny, the inverse would leap far, and store much more than was assumed.
+        """
+        transform, aim = self._transform, self._potential + self._unit * change
+        inverse = transform.inverse(aim)
+        tangent = self._v + change * stretches(transform.slope(self._v), self._unit)
+        missed = self._stiffness * abs(transform(tangent, self._is_massless) - aim)
+        is_tangent = missed < self._masses * abs(inverse - tangent)
+        is_tangent &= (self._reaches * (self._reaches - change) > 0).all(axis=0)
+        return np.where(change == 0, self._v, np.where(is_tangent, tangent, inverse))
+
+
+class ShortenedChart(Chart):
+    """Newton steps in u, which each unknown cuts short once its K has changed as was assumed.
+
+    That serves a Λ that varies in space, and so has no single K.
+
+    Args:
+        v: The unknowns.
+        jumps: The jumps of their forces, less the forces at v.
+        primitive: The integral of Λ over u.
+        points: Where the unknowns sit.
+        t: The time.
+    """
+
+    def __init__(
+        self, v: Array, jumps: Jumps, primitive: Primitive, points: Points, t: float
+    ) -> None:
+        super().__init__(v, jumps)
+        self._primitive, self._points, self._t = primitive, points, t
+        slopes = _traces(primitive.slope(points, t, v))
+        self.weights = np.maximum(slopes, _LEAST_DIFFUSION * largest(points.mesh.comm, slopes))
+
+    def moved(self, change: Array, forces: Array, lower: Array, upper: Array) -> Array:
+        v, rows = super().moved(change, forces, lower, upper), np.arange(len(change))
+        for _ in range(_INVERSE_STEPS):
+            points, start = self._points[rows], self._v[rows]
+            gains = _traces(self._primitive.between(points, self._t, start, v[rows]))
+            excess = gains - (self.weights * change)[rows]
+            is_far = excess * change[rows] > _NOTICEABLE * gains * change[rows]
+            rows, start, excess = rows[is_far], start[is_far], excess[is_far]
+            slopes = _traces(self._primitive.slope(self._points[rows], self._t, v[rows]))
+            way = v[rows] - start
+            back = np.divide(excess, slopes * way, out=np.ones(len(rows)), where=slopes * way != 0)
+            # A little of the way is left, so that the unknown stays beyond the jump.
+            v[rows] -= way * np.where(back < 1, (1 - _NOTICEABLE) * back, 0.5)
+        return v
+
+
+def stretches(slopes: Array, unit: float) -> Array:
+    """Return du/dw for w = K(u)/unit, given Λ."""
+    return unit / np.maximum(slopes, _LEAST_DIFFUSION * unit)
+
+
+def _traces(tensors: Array) -> Array:
+    return tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)
 
 
 class KirchhoffDiffusion(NonlinearDiffusion):
@@ -154,7 +237,8 @@ class KirchhoffDiffusion(NonlinearDiffusion):
     ) -> None:
         super().__init__(D, term, place, convex_set)
         self._primitive = primitive = Primitive(profile)
-        self.transform = Transform(*primitive.tables) if len(primitive.tables) == 1 else None
+        is_single = len(primitive.tables) == 1
+        self.transform = Transform(primitive.tables[0], profile) if is_single else None
         self.is_massless = is_massless
         self.has_strayed = primitive.has_domain
 
@@ -162,6 +246,33 @@ class KirchhoffDiffusion(NonlinearDiffusion):
     def unit_matrix(self) -> sp.csr_array:
         """The stiffness matrix of Λ = I."""
         return self.laplacian()
+
+    def chart(
+        self,
+        v: Array,
+        jumps: Jumps,
+        t: float,
+        constraints: Constraints,
+        masses: Callable[[], Array],
+    ) -> Chart:
+        """Return the chart at the free unknowns v, given the diagonal of the other terms."""
+        if not self.transform and self._primitive.profile.wall:
+            return Chart(v, jumps)
+        if not self.transform:
+            free = constraints.select(np.arange(self._D.layout.size))
+            return ShortenedChart(v, jumps, self._primitive, self._nodes[free], t)
+        unit = largest(self._D.mesh.comm, self.transform.slope(v)) or 1.0
+        stiffness = constraints.restrict(self._unit_diagonal)
+        is_massless = constraints.select(self.is_massless)
+        return KirchhoffChart(v, jumps, self.transform, unit, masses(), stiffness, is_massless)
+
+    @cached_property
+    def _nodes(self) -> Points:
+        """Where each unknown sits, as seen from one of its cells."""
+        unknowns, hosts = self._D.neighbourhood()
+        chosen = np.zeros(self._D.layout.size, dtype=np.int32)
+        chosen[unknowns] = hosts
+        return Points(self._D.mesh, self._D.x, chosen)
 
     def residual(self, u: Array, stencil: Stencil) -> Array:
         if self.transform:

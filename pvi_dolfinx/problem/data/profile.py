@@ -22,7 +22,7 @@ from pvi_dolfinx.problem.data.kinds import are_valid, shaped
 from pvi_dolfinx.problem.data.sampling import sample
 from pvi_dolfinx.problem.formulas.expression import Lookup, Node, call
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import total
+from pvi_dolfinx.support.communicators import largest, total
 
 _SIZES = 2.0 ** np.arange(-30, 40.01, 1 / 32)  # of u: from 1e-9 to 1e12, in steps of 2%
 _LADDER = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
@@ -34,6 +34,8 @@ _KEPT_BY_A_JUMP = 0.6  # of the change over an interval, in one half of it; a li
 _LEAST_JUMP = 1e-4  # of the datum's size: a smaller one may be round-off, and does no harm
 _BESIDE = 1e-9  # of u: this far from a jump, the datum still has its one-sided values
 _MOST_FIXED_JUMPS = 6  # With more than these, the places of the jumps are taken to vary with x.
+_DEEP = 1e-3  # of the walls on either side: the datum on a plateau
+_STEEP = 100  # times that: the datum half a plateau's width beyond its ends
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _SWITCHES = (*_COMPARISONS, "min", "max")
 
@@ -118,15 +120,26 @@ class Profile:
         return self.jumps if len(self.jumps) <= _MOST_FIXED_JUMPS else self.jumps[:0]
 
     @cached_property
-    def has_plateau(self) -> bool:
-        """Whether the datum is zero over an interval of u, and positive on both sides of it."""
-        if not self._may_switch:
-            return False
-        positive, zero = self._table > 0, self._table == 0
-        below = np.maximum.accumulate(positive, axis=1)
-        above = np.maximum.accumulate(positive[:, ::-1], axis=1)[:, ::-1]
-        inside = zero & below & above & (abs(self.ladder) > 1e-3)  # A power underflows near 0.
-        return total(self.points.mesh.comm, (inside[:, 1:] & inside[:, :-1]).any()) > 0
+    def wall(self) -> float:
+        """The height of the steep walls round an interval of u on which the datum all but vanishes.
+
+        It is 0 if there is no such plateau. A power of u, which vanishes at one point,
+        rises too gently to count.
+        """
+        found = 0.0
+        for values in np.nan_to_num(self._table):
+            walls = np.minimum(
+                np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1]
+            )
+            floor = np.flatnonzero(values < _DEEP * walls)
+            if len(floor) > 1:
+                first, last = self.ladder[floor[[0, -1]]]
+                beside = np.interp(
+                    [first, last] + (last - first) * np.array([-0.5, 0.5]), self.ladder, values
+                )
+                if beside.min() > _STEEP * _DEEP * walls[floor].max():
+                    found = max(found, beside.min())
+        return largest(self.points.mesh.comm, np.array([found]))
 
     @cached_property
     def origin(self) -> float:
