@@ -199,7 +199,7 @@ class GradientProblem(PosedStep):
         """
         count, summed = reduce(self.comm, [len(self.g), self.g.sum()])
         level = self.project(np.full(len(v), summed / max(count, 1)))
-        if count and self.barrier(level, v):
+        if count and (self.barrier(level, v) or self._is_outside_domains(v)):
             v = level
         u = self._constraints.expand(v, self.g)
         with suppress(StateError):
@@ -241,6 +241,13 @@ class GradientProblem(PosedStep):
         rows.data *= self.linear.operator.matrix.with_ghosts(stretches(slopes, unit))[rows.indices]
         rows.data += unit * (1 + damping) * self._model.summed_once(diffusion.unit_matrix).data
         return self._operator(rows)
+
+    def _is_outside_domains(self, v: Array) -> bool:
+        """Return whether a datum has no value at v. Its edge, as for log u, is a poor guess."""
+        u = self._constraints.expand(v, self.g)
+        with suppress(StateError):
+            return any(domains.excursions(self._integrals, u, self.stencil, 0.0))
+        return True
 
     def _with_constant_diffusion(self, v: Array, solve: RoughSolver) -> Array:
         """Find log μ by the secant method, within a bracket once there is one."""

@@ -37,6 +37,7 @@ _LEAST_DIFFUSION = 1e-10  # of the greatest Λ: it keeps the Jacobian regular wh
 _DAMPING_DIFFUSION = 0.1  # likewise, times the damping
 # Of the Λ beside it: what is added where Λ fades out gradually, so that K has an inverse.
 _SOFT_PLATEAU = 1e-7
+_JUST_BEYOND = 0.01  # of a plateau's width: where Λ must exceed that, or else it fades gradually
 _INVERSE_STEPS = 3  # of Newton's method within a panel, on which K is all but linear
 _NOTICEABLE = 1e-6  # of the change of K: an excess that is worth cutting a step short for
 _SAME_POTENTIAL = 1e-13  # of the greatest K: a change this small does not leave a plateau
@@ -59,8 +60,10 @@ class Transform:
     def __init__(self, table: PPoly, profile: Profile) -> None:
         is_flat = ~table.c[:-1].any(axis=0)
         ends = table.x[np.flatnonzero(np.diff(np.pad(is_flat, 1)))].reshape(-1, 2)
-        is_abrupt = np.isclose(ends[..., None], [*profile.knots, *table.x[[0, -1]]], 1e-12, 1e-20)
-        self.plateaus = ends[is_abrupt.any(axis=2).all(axis=1)]
+        beside = ends + _JUST_BEYOND * np.diff(ends).min(initial=np.inf) * np.array([-1, 1])
+        is_endless = (beside < table.x[0]) | (beside > table.x[-1])
+        is_abrupt = is_endless | (table(beside, 1) > _SOFT_PLATEAU * profile.wall)
+        self.plateaus = ends[is_abrupt.all(axis=1)]
         if profile.wall and not len(self.plateaus):
             table.c[-2] += _SOFT_PLATEAU * profile.wall
             table.c[-1] += _SOFT_PLATEAU * profile.wall * table.x[:-1]

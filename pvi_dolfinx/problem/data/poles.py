@@ -39,7 +39,11 @@ def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: 
     for part in datum.singular_parts():
         try:
             rows, places = _peaks(points, _reader(part, points, t, start), start.u, end)
-            is_pole = _blows_up(read, rows, places, start.u[rows] - end[rows])
+            back = start.u[rows] - end[rows]
+            # A datum such as exp(−1/u) blows up on one side only. What lies behind is no matter.
+            is_ahead = abs(places - start.u[rows]) > _DISTANCES[-1] * abs(back)
+            is_pole = _blows_up(read, rows, places, back) & is_ahead
+            is_pole |= _blows_up(read, rows, places, -back)
         except StateError:  # A callable that fails there stops the step by itself.
             continue
         result[rows[is_pole]] = places[is_pole]
