@@ -72,11 +72,10 @@ class Chart:
 
     Attributes:
         jumps: The same jumps, placed by the chart's variable.
-        weights: Factors on a change that make its product with F the slope of an energy, if the
-            Jacobian is symmetric but for those factors on its columns.
+        has_energy: Whether F counts as the gradient of an energy, though F′ is not symmetric.
     """
 
-    weights: Array | None = None
+    has_energy = False
 
     def __init__(self, v: Array, jumps: Jumps) -> None:
         self._v = v

@@ -51,7 +51,7 @@ class Path(NamedTuple):
     """The way of a Newton step, which is straight in the variable of its chart.
 
     Attributes:
-        direction: The whole change of that variable, times the chart's weights.
+        direction: The whole change of that variable.
         end: The unknowns at the end.
         at: Gives the unknowns after a share of the way.
         has_energy: Whether F·direction is the slope of an energy, though F′ is not symmetric.
@@ -262,9 +262,7 @@ class Newton:
         def at(length: float) -> Array:
             return chart.moved(length * d, length * forces, lower, upper)
 
-        if chart.weights is None:
-            return Path(d, at(1.0), at)
-        return Path(chart.weights * d, at(1.0), at, has_energy=True)
+        return Path(d, at(1.0), at, chart.has_energy)
 
     def _line_search(self, iterate: Iterate, path: Path) -> tuple[float, Array, Balance] | None:
         """Return a length at which the slope F·d along the path is negative, or nearly zero."""

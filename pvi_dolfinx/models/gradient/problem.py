@@ -18,7 +18,7 @@ from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
 from pvi_dolfinx.models.gradient.jumps import StepJumps
 from pvi_dolfinx.models.terms.base import Integral
-from pvi_dolfinx.models.terms.kirchhoff import KirchhoffDiffusion, stretches
+from pvi_dolfinx.models.terms.kirchhoff import KirchhoffDiffusion, ShortenedChart, stretches
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
 from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
@@ -162,7 +162,10 @@ class GradientProblem(PosedStep):
                 surplus += flux.surplus
             else:
                 summands.append((1.0, integral.jacobian(u, self.stencil)))
-        J = self._operator(self._rows(summands, 1.0), contrast)
+        rows = self._rows(summands, 1.0)
+        if self._kirchhoff and isinstance(chart := self.chart(v), ShortenedChart):
+            rows.data *= self.linear.operator.matrix.with_ghosts(chart.stretches)[rows.indices]
+        J = self._operator(rows, contrast)
         surplus, diagonal = self._constraints.restrict(surplus), J.matrix.diagonal
         is_rigid = (surplus > 0) & (diagonal > surplus)
         rigidity = np.divide(diagonal, diagonal - surplus, out=np.ones(len(v)), where=is_rigid)

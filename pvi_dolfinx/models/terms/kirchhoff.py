@@ -171,7 +171,7 @@ class KirchhoffChart(Chart):
 
 
 class ShortenedChart(Chart):
-    """Newton steps in u, which each unknown cuts short once its K has changed as was assumed.
+    """Newton steps in Λ du, which each unknown cuts short once its K has changed by that much.
 
     That serves a Λ that varies in space, and so has no single K.
 
@@ -181,22 +181,32 @@ class ShortenedChart(Chart):
         primitive: The integral of Λ over u.
         points: Where the unknowns sit.
         t: The time.
+
+    Attributes:
+        stretches: The change of each unknown for a unit change of the chart's variable.
     """
+
+    has_energy = True
 
     def __init__(
         self, v: Array, jumps: Jumps, primitive: Primitive, points: Points, t: float
     ) -> None:
-        super().__init__(v, jumps)
         self._primitive, self._points, self._t = primitive, points, t
         slopes = _traces(primitive.slope(points, t, v))
-        self.weights = np.maximum(slopes, _LEAST_DIFFUSION * largest(points.mesh.comm, slopes))
+        self._unit = largest(points.mesh.comm, slopes) or 1.0
+        self.stretches = stretches(slopes, self._unit)
+        super().__init__(v, jumps)
+
+    def change_to(self, values: Array) -> Array:
+        return (values - self._v) / self.stretches
 
     def moved(self, change: Array, forces: Array, lower: Array, upper: Array) -> Array:
-        v, rows = super().moved(change, forces, lower, upper), np.arange(len(change))
+        v = self._snapped(self._v + self.stretches * change, change, lower, upper)
+        rows = np.arange(len(v))
         for _ in range(_INVERSE_STEPS):
             points, start = self._points[rows], self._v[rows]
             gains = _traces(self._primitive.between(points, self._t, start, v[rows]))
-            excess = gains - (self.weights * change)[rows]
+            excess = gains - self._unit * change[rows]
             is_far = excess * change[rows] > _NOTICEABLE * gains * change[rows]
             rows, start, excess = rows[is_far], start[is_far], excess[is_far]
             slopes = _traces(self._primitive.slope(self._points[rows], self._t, v[rows]))
