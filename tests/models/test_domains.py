@@ -91,6 +91,17 @@ def test_a_first_guess_keeps_clear_of_an_edge_where_a_datum_is_infinite():
     assert pvi.solve(problem, discretise("hho", "cartesian:20", ROD)).integral == pytest.approx(0.5)
 
 
+@pytest.mark.ranks(1, 2)
+def test_a_supply_that_a_saturating_sink_cannot_take_has_no_steady_state(comm):
+    """The sink takes less than 1. A weak supply is taken at the nearly uniform u = 1."""
+    D = discretise("p1", "cartesian:8", ROD)
+    uptake = pvi.ObstacleProblem(source="-u/(1 + u)", diffusion=100)
+    weak, strong = (replace(uptake, boundary=pvi.Boundary("x < 9", flux=g)) for g in (0.25, 1))
+    assert pvi.solve(weak, D).integral == pytest.approx(1, abs=1e-3)
+    with pytest.raises(pvi.SolveError, match="no steady state"):
+        pvi.solve(strong, D)
+
+
 def test_a_singularity_that_is_no_pole_is_crossed():
     problem = pvi.ObstacleProblem(
         source="-1 - u/sqrt(abs(u))/10", initial=1, boundary=INSULATED,

@@ -14,6 +14,7 @@ from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.methods.assembly.distributed import Summand
 from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
+from pvi_dolfinx.models.gradient.runaway import refuse_runaway
 from pvi_dolfinx.models.terms.base import Integral
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
@@ -143,6 +144,8 @@ class GradientProblem(PosedStep):
         domains.refuse_excursions(
             self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
+        if not (self.stencil.dt or total(self.comm, on_bound.any())):
+            refuse_runaway(self._model.D, self._net_sink, u, lambda: self.jacobian(v).matrix)
         self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
 
     def first_guess(self, v: Array, solve: RoughSolver) -> Array:
@@ -217,10 +220,13 @@ class GradientProblem(PosedStep):
     def _is_pulled(self, excursion: domains.Excursion, u: Array) -> Array:
         """Return the unknowns that the sources push outwards, when u is at the domain's edge."""
         D = self._model.D
-        sources = [each for each in self._model.equation.integrals if each.is_local]
-        at_edge = D.layout.combine(self._sum(sources, excursion.edge * D.constant_function()))
-        strongest = max(largest(self.comm, at_edge), largest(self.comm, self._sum(sources, u)))
+        at_edge = D.layout.combine(self._net_sink(excursion.edge * D.constant_function()))
+        strongest = max(largest(self.comm, at_edge), largest(self.comm, self._net_sink(u)))
         return -excursion.side * at_edge > _FAINT_PULL * strongest
+
+    def _net_sink(self, u: Array) -> Array:
+        """Return the forces of all sources and sinks, in the cells and on the boundary."""
+        return self._sum([each for each in self._model.equation.integrals if each.is_local], u)
 
     def _sum(self, integrals: Sequence[Integral], u: Array) -> Array:
         return sum((each.residual(u, self.stencil) for each in integrals), np.zeros(len(u)))
