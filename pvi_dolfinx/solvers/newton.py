@@ -96,7 +96,7 @@ def natural_residual(
 def _misfit(problem: StepProblem, J: Operator, v: Array, residual: Array) -> float:
     """Return the norm by which iterates are compared. A rigid row cannot hide its force in it."""
     natural = natural_residual(problem, J, v, residual, J.rigidity)
-    return math.sqrt(total(J.comm, natural @ natural))
+    return math.sqrt(problem.layout.dot(natural, natural))
 
 
 def start(
@@ -137,7 +137,6 @@ class Newton:
         self._problem = problem
         self._test = test
         self._inner = inner
-        self._comm = problem.comm
         self._damping = 0.0
         self._fall = 1.0  # of the residual in the last step
         self._progress = 1.0  # and in all steps
@@ -267,14 +266,14 @@ class Newton:
     def _line_search(self, iterate: Iterate, path: Path) -> tuple[float, Array, Balance] | None:
         """Return a length at which the slope F·d along the path is negative, or nearly zero."""
         d = path.direction
-        first_slope = total(self._comm, iterate.residual @ d)
+        first_slope = self._problem.layout.dot(iterate.residual, d)
         length = longest = _CAUTIOUS_STEP if self._cycled_at < math.inf else 1.0
         low, high, best = (0.0, first_slope), (longest, math.inf), None
         for _ in range(_SEARCHES):
             v = path.end if length == 1 else path.at(length)
             try:
                 balance = self._problem.balance(v)
-                slope = total(self._comm, balance.residual @ d)
+                slope = self._problem.layout.dot(balance.residual, d)
             except StateError as error:
                 self._last_data_error, slope = error, math.inf
             if math.isfinite(slope):

@@ -183,7 +183,7 @@ class GradientModel(ProblemModel):
         result = sum(each.stored(u, stencil) for each in self.equation.integrals)
         if jumps := self.equation.jumps(stencil):
             rows = zip(jumps, fractions_at(jumps, u, fractions), strict=True)
-            result += sum(jump.size @ passed for jump, passed in rows if jump.is_stored)
+            result += sum((jump.size * passed).sum() for jump, passed in rows if jump.is_stored)
         return float(result)
 
     def gain(self, state: State, u: Array) -> float:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +20,7 @@ from pvi_dolfinx.methods.forms import Block
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
 from pvi_dolfinx.models.terms.nonlinear_diffusion import FluxJacobian, NonlinearDiffusion
 from pvi_dolfinx.models.terms.places import Place
-from pvi_dolfinx.problem.data.primitive import Primitive
+from pvi_dolfinx.problem.data.primitive import Primitive, Table
 from pvi_dolfinx.problem.data.profile import Profile
 from pvi_dolfinx.problem.term import Term
 from pvi_dolfinx.solvers.jumps import Chart, Jumps
@@ -29,9 +28,6 @@ from pvi_dolfinx.stepping.constraints import Constraints
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest
-
-if TYPE_CHECKING:
-    from scipy.interpolate import PPoly
 
 _LEAST_DIFFUSION = 1e-10  # of the greatest Λ: it keeps the Jacobian regular where Λ vanishes
 _DAMPING_DIFFUSION = 0.1  # likewise, times the damping
@@ -57,31 +53,33 @@ class Transform:
         plateaus: The two ends of each interval of u on which Λ vanishes, if it does so abruptly.
     """
 
-    def __init__(self, table: PPoly, profile: Profile) -> None:
+    def __init__(self, table: Table, profile: Profile) -> None:
         is_flat = ~table.c[:-1].any(axis=0)
         ends = table.x[np.flatnonzero(np.diff(np.pad(is_flat, 1)))].reshape(-1, 2)
         beside = ends + _JUST_BEYOND * np.diff(ends).min(initial=np.inf) * np.array([-1, 1])
         is_endless = (beside < table.x[0]) | (beside > table.x[-1])
-        is_abrupt = is_endless | (table(beside, 1) > _SOFT_PLATEAU * profile.wall)
+        is_abrupt = is_endless | (table.slope(beside) > _SOFT_PLATEAU * profile.wall)
         self.plateaus = ends[is_abrupt.all(axis=1)]
         if profile.wall and not len(self.plateaus):
-            table.c[-2] += _SOFT_PLATEAU * profile.wall
-            table.c[-1] += _SOFT_PLATEAU * profile.wall * table.x[:-1]
+            table = table.plus(_SOFT_PLATEAU * profile.wall)
             is_flat[:] = False
         self._table = table
         self._levels = np.maximum.accumulate(table(table.x))
         self._rising = np.flatnonzero(~is_flat)
         self._means = np.diff(self._levels)[self._rising] / np.diff(table.x)[self._rising]
         self._ends = table.x[[self._rising[0], self._rising[-1] + 1]]
+        self._always_rises = not is_flat.any()
 
     def __call__(self, u: Array, is_massless: Array) -> Array:
+        if self._always_rises:
+            return self._table(u)
         inside = np.clip(u, *self._ends)
         beyond = np.where(is_massless | np.isinf(u), u - inside, 0.0)
         return self._table(inside) + beyond * np.where(beyond > 0, *self._means[[-1, 0]])
 
     def slope(self, u: Array) -> Array:
         """Return Λ, or on a plateau the Λ beside it."""
-        slopes = self._table(u, 1)
+        slopes = self._table.slope(u)
         flat = np.flatnonzero(self.is_on_plateau(u))
         beside = np.searchsorted(self._table.x[self._rising], u[flat])
         slopes[flat] = self._means.take(beside, mode="clip")
@@ -99,8 +97,8 @@ class Transform:
         first, last = self._table.x[panels], np.nextafter(self._table.x[panels + 1], -np.inf)
         u = first + (w - self._levels[panels]) / means
         curved = np.flatnonzero(self._table.c[:-2].any(axis=0)[panels] & (first < u) & (u < last))
-        for _ in range(_INVERSE_STEPS):
-            slopes = np.maximum(self._table(u[curved], 1), 0.1 * means[curved])
+        for _ in range(_INVERSE_STEPS if len(curved) else 0):
+            slopes = np.maximum(self._table.slope(u[curved]), 0.1 * means[curved])
             step = (w[curved] - self._table(u[curved])) / slopes
             u[curved] = np.clip(u[curved] + step, first[curved], last[curved])
         return u

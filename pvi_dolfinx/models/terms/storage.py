@@ -155,7 +155,7 @@ class NonlinearStorage(JumpingIntegral):
         origin = np.full(len(u), self._profile.origin if self._primitive else 0.0)
         blocks = self.values(origin, stencil)
         nothing = [np.zeros(1)] * len(blocks)
-        return float(self._gain(u, stencil, blocks, nothing) @ self._constant)
+        return float((self._gain(u, stencil, blocks, nothing) * self._constant).sum())
 
     def jacobian(self, u: Array, stencil: Stencil) -> sp.csr_array:
         return self.form.sum(

@@ -6,7 +6,7 @@ The integral of a capacity is the storage, and that of a conductivity is Kirchho
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from pvi_dolfinx.problem.data.sampling import sample
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, total
 
-if TYPE_CHECKING:
-    from scipy.interpolate import PPoly
-
 _ORDER = 5  # Gauss points in a panel
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 _NODES = np.append((_GAUSS + 1) / 2, [1e-12, 1 - 1e-12])  # on (0, 1); the last two test the fit
@@ -29,6 +26,7 @@ _AT_ENDS = np.vander(_NODES[_ORDER:], _ORDER) @ _FIT
 _TOLERANCE = 1e-11  # of the datum's size times the width of the first panel
 _PARTS = 8  # that a panel is cut into, if its polynomial does not fit
 _LEVELS = 14  # of such cuts, which bring a jump within the tolerance
+_MOST_RAMPS = 5
 _MOST_OPEN = 32  # parts of one panel that do not fit. More show noise, which no cut would mend.
 
 
@@ -39,6 +37,51 @@ class Panels(NamedTuple):
     start: Array
     width: Array
     values: Array
+
+
+class Table:
+    """An integral over u as a piecewise polynomial. Nothing here is collective.
+
+    Attributes:
+        c: The coefficients in each panel, the highest first, as in SciPy's PPoly.
+        x: The ends of the panels.
+    """
+
+    def __init__(self, c: Array, x: Array, origin: float) -> None:
+        from scipy.interpolate import PPoly
+
+        self.c, self.x, self._origin = c, x, origin
+        self._polynomial = PPoly(c, x)
+        changes = np.flatnonzero(np.diff(c[-2])) + 1
+        self._ramps = []  # A datum with a few constant pieces needs no search for the panel.
+        if len(changes) < _MOST_RAMPS and not c[:-2].any():
+            ends = [-np.inf, *x[changes], np.inf]
+            self._ramps = list(zip(ends, ends[1:], c[-2, [0, *changes]], strict=False))
+
+    def __call__(self, u: Array) -> Array:
+        if not self._ramps:
+            return self._polynomial(u)
+        parts = (
+            slope * (u.clip(first, last) - min(max(self._origin, first), last))
+            for first, last, slope in self._ramps
+        )
+        return sum(parts, np.zeros(()))
+
+    def slope(self, u: Array) -> Array:
+        """Return the datum itself."""
+        if not self._ramps:
+            return self._polynomial(u, 1)
+        result = np.empty(u.shape)
+        for first, _, slope in self._ramps:
+            np.copyto(result, slope, where=~(u < first))
+        return result
+
+    def plus(self, constant: float) -> Table:
+        """Return the table of the datum plus a constant."""
+        c = self.c.copy()
+        c[-2] += constant
+        c[-1] += constant * (self.x[:-1] - self._origin)
+        return Table(c, self.x, self._origin)
 
 
 class Primitive:
@@ -89,6 +132,8 @@ class Primitive:
 
     def slope(self, points: Points, t: float, u: Array) -> Array:
         """Return the datum itself."""
+        if len(self.tables) == 1:
+            return self.tables[0].slope(u)
         return self._read(self._field, points, t, u)
 
     def _read(self, field: Field, points: Points, t: float, u: Array) -> Array:
@@ -120,10 +165,8 @@ class Primitive:
                 np.repeat(array[is_open], _PARTS) for array in (rows, parents, width / _PARTS)
             )
 
-    def _tabulated(self, field: Field) -> PPoly:
+    def _tabulated(self, field: Field) -> Table:
         """Return the integral from the origin as a piecewise polynomial, the same on all ranks."""
-        from scipy.interpolate import PPoly
-
         profile, comm = self.profile, self.profile.points.mesh.comm
         knots = np.union1d(profile.ladder, profile.knots)
         reader = largest(comm, np.array([comm.rank * (len(profile.points) > 0)]))
@@ -152,7 +195,9 @@ class Primitive:
         middle = np.searchsorted(ends, profile.origin)
         levels = [-np.cumsum(gains[:middle][::-1])[::-1], [0.0], np.cumsum(gains[middle:-1])]
         coefficients /= (powers + 1) * widths**powers
-        return PPoly(np.vstack([coefficients, np.hstack(levels)[: len(widths)]]), ends)
+        return Table(
+            np.vstack([coefficients, np.hstack(levels)[: len(widths)]]), ends, profile.origin
+        )
 
 
 def _cut(low: Array, high: Array, knots: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.stack import MPI, PETSc
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import offsets, total
+from pvi_dolfinx.support.communicators import offsets
 from pvi_dolfinx.support.layout import Layout
 
 _PRIME = 997  # The squares modulo a prime make an irregular sequence of signs.
@@ -74,7 +74,7 @@ class Matrix:
         transposed = layout.reverse(self.rows.T @ x[: layout.owned])[: layout.owned]
         skew = np.zeros(layout.owned)
         np.divide(self.rows @ x - transposed, self.diagonal, out=skew, where=self.diagonal != 0)
-        return math.sqrt(total(layout.comm, skew @ skew) / max(layout.total, 1))
+        return math.sqrt(layout.dot(skew, skew) / max(layout.total, 1))
 
     def plus_diagonal(self, values: Array) -> Matrix:
         """Return a copy with these values added to the diagonal, which the pattern must hold."""
