@@ -61,6 +61,7 @@ class Equation:
         matrices: The integrals that are a matrix times u.
         nonlinear: The integrals that are nonlinear in u.
         storage: The integral of the storage, if that is nonlinear.
+        kirchhoff: The integral of a diffusion that jumps in u, if no other diffusion is nonlinear.
         latent_heat: The latent heat, if there is any.
     """
 
@@ -110,6 +111,10 @@ class Equation:
         self.matrices = [each for each in self.integrals if isinstance(each, MatrixIntegral)]
         self.nonlinear = [each for each in self.integrals if isinstance(each, NonlinearIntegral)]
         self.storage = next((i for i in self.nonlinear if isinstance(i, NonlinearStorage)), None)
+        self.kirchhoff = None
+        first, *more = [each for each in self.nonlinear if each.is_diffusive] or [None]
+        if isinstance(first, KirchhoffDiffusion) and not more:
+            self.kirchhoff = first
         if (settings.estimate or settings.adapt) and (self.storage or self.latent_heat):
             raise InputError(
                 f"{'adapt' if settings.adapt else 'estimate'}: the estimate of the error does not "

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pvi_dolfinx.exceptions import PviWarning, naming
 from pvi_dolfinx.mesh.points import Points
@@ -27,6 +26,7 @@ from pvi_dolfinx.models.gradient.domains import refuse_excursions
 from pvi_dolfinx.models.gradient.equation import Equation, method_for
 from pvi_dolfinx.models.gradient.events import EventRules
 from pvi_dolfinx.models.gradient.jumps import fractions_at
+from pvi_dolfinx.models.gradient.potential import PotentialJacobian
 from pvi_dolfinx.models.gradient.problem import GradientProblem
 from pvi_dolfinx.models.gradient.step import GradientStep, describe
 from pvi_dolfinx.models.gradient.undershoot import Undershoot
@@ -104,7 +104,6 @@ class GradientModel(ProblemModel):
         self._check_data(settings)
         self._patterns: Memo[tuple[DistributedSum, DirichletCoupling]] = Memo()
         self._assembled: Memo[Assembled] = Memo()
-        self._summed: Memo[sp.csr_array] = Memo()
 
     def initial(self) -> Array:
         """Return J_D u_ini, moved within the bounds."""
@@ -162,9 +161,11 @@ class GradientModel(ProblemModel):
         """Return what sums matrices onto the pattern of a step, once a step has been posed."""
         return self._patterns.get(None, lambda: self._find_patterns([]))[0]
 
-    def summed_once(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Return a matrix that never changes on the pattern of a step, and keep the last such."""
-        return self._summed.get(id(matrix), lambda: self.summation()([(1.0, matrix)]))
+    @cached_property
+    def potential_jacobian(self) -> PotentialJacobian:
+        """The Jacobian in Kirchhoff's potential, if there is one, once a step has been posed."""
+        assert self.equation.kirchhoff is not None
+        return PotentialJacobian(self.equation.kirchhoff.unit_matrix, self.summation())
 
     def refuse_outside_domains(self, u: Array, t: float, chosen: Array) -> None:
         """Raise a StateError if the chosen unknowns of a given u leave the domain of a datum."""

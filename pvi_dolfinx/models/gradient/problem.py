@@ -19,7 +19,7 @@ from pvi_dolfinx.models.gradient.border import Entries
 from pvi_dolfinx.models.gradient.jumps import StepJumps
 from pvi_dolfinx.models.gradient.runaway import refuse_runaway
 from pvi_dolfinx.models.terms.base import Integral
-from pvi_dolfinx.models.terms.kirchhoff import KirchhoffDiffusion, ShortenedChart, stretches
+from pvi_dolfinx.models.terms.kirchhoff import ShortenedChart
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
 from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
@@ -82,11 +82,8 @@ class GradientProblem(PosedStep):
         self.lower, self.upper = linear.lower, linear.upper
         jumps = model.equation.jumps(stencil)
         self.jumps = StepJumps(jumps, stencil, model.constraints) if jumps else None
-        self._kirchhoff = None
-        if len(self._diffusions) == 1 and isinstance(self._diffusions[0], KirchhoffDiffusion):
-            self._kirchhoff = self._diffusions[0]
-        self._last_forces: tuple[Array, ...] = ()  # These two follow the v that they belong to.
-        self._last_masses: tuple[Array, ...] = ()
+        self._kirchhoff = model.equation.kirchhoff
+        self._last_forces: tuple[Array, ...] = ()  # the last v, and the jumps' forces there
         self._diagonal = linear.operator.matrix.diagonal
         self.has_chart = bool(self.jumps or self._kirchhoff)
         self.is_affine = not (self._integrals or self.jumps)
@@ -146,7 +143,13 @@ class GradientProblem(PosedStep):
             return self.linear.operator
         u = self._constraints.expand(v, self.g)
         if self._kirchhoff and self._kirchhoff.transform:
-            return self._in_potential(self._kirchhoff, v, u, damping)
+            others = [
+                i.jacobian(u, self.stencil) for i in self._integrals if i is not self._kirchhoff
+            ]
+            slopes, linear = self._kirchhoff.transform.slope(v), self.linear.operator
+            result = self._model.potential_jacobian(slopes, linear, others, damping, self._operator)
+            self._diagonal = result.matrix.diagonal
+            return result
         fluxes = {}
         if last and isinstance(last.jacobian, _Jacobian):
             target = self._constraints.expand(last.target, self.g)
@@ -221,32 +224,14 @@ class GradientProblem(PosedStep):
 
     def _jump_forces(self, v: Array) -> Array:
         """Return the forces of the jumps at v, which the last balance has found as a rule."""
-        if not self._is_at(self._last_forces, v):
+        if total(self.comm, not (self._last_forces and np.array_equal(self._last_forces[0], v))):
             self.balance(v)
         return self._last_forces[1]
 
     def _masses(self, v: Array) -> Array:
-        """Return the diagonal of F′ without the diffusion, as a rule from the last Jacobian."""
-        if not self._is_at(self._last_masses, v):
-            self.jacobian(v)
-        return self._last_masses[1]
-
-    def _is_at(self, kept: tuple[Array, ...], v: Array) -> bool:
-        return not total(self.comm, not (kept and np.array_equal(kept[0], v)))
-
-    def _in_potential(
-        self, diffusion: KirchhoffDiffusion, v: Array, u: Array, damping: float
-    ) -> Operator:
-        """Return the derivative of F in Kirchhoff's potential K(v), over the greatest Λ."""
-        assert diffusion.transform is not None
-        slopes = diffusion.transform.slope(v)
-        unit = largest(self.comm, slopes) or 1.0
-        others = [(1.0, i.jacobian(u, self.stencil)) for i in self._integrals if i is not diffusion]
-        rows = self._rows(others, 1.0)
-        self._last_masses = v.copy(), rows.diagonal().clip(min=0)
-        rows.data *= self.linear.operator.matrix.with_ghosts(stretches(slopes, unit))[rows.indices]
-        rows.data += unit * (1 + damping) * self._model.summed_once(diffusion.unit_matrix).data
-        return self._operator(rows)
+        """Return the diagonal of F′ without the diffusion, if that has a potential."""
+        self.jacobian(v)
+        return self._model.potential_jacobian.masses
 
     def _is_outside_domains(self, v: Array) -> bool:
         """Return whether a datum has no value at v. Its edge, as for log u, is a poor guess."""

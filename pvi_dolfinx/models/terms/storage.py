@@ -20,7 +20,7 @@ from pvi_dolfinx.problem.data.datum import PointState
 from pvi_dolfinx.problem.data.field import Field, stamp
 from pvi_dolfinx.problem.data.primitive import Primitive
 from pvi_dolfinx.problem.data.profile import Profile
-from pvi_dolfinx.problem.data.sampling import sample
+from pvi_dolfinx.problem.data.sampling import ROUND_OFF, sample
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
@@ -165,10 +165,9 @@ class NonlinearStorage(JumpingIntegral):
 
     def check(self, u: Array, stencil: Stencil) -> None:
         """Raise a StateError if the storage falls with u at the values that u has."""
-        for values in self.values(u, stencil) if not self._primitive else ():
-            capacity = self._capacity(values, stencil)
-            slack = _UNDERSHOOT * largest(self._D.mesh.comm, capacity.clip(min=0))
-            _refuse_falling(capacity < -slack, values.block.rule.points, values.state.u)
+        if not self._primitive:
+            blocks = self.values(u, stencil)
+            _refuse_negative(blocks, [self._capacity(values, stencil) for values in blocks])
 
     def check_range(self, low: float, high: float) -> None:
         """Raise a StateError if the storage falls anywhere between two values of u."""
@@ -193,15 +192,20 @@ class NonlinearStorage(JumpingIntegral):
         self, u: Array, stencil: Stencil, bases: list[BlockValues], contents: list[Array]
     ) -> Array:
         """Return ∫ (H(u) − H(base)) v, given H(base) as `contents` if the datum is H itself."""
-        result = np.zeros(len(u))
-        for values, base, content in zip(self.values(u, stencil), bases, contents, strict=True):
+        result, blocks, rises = np.zeros(len(u)), self.values(u, stencil), []
+        for values, base, content in zip(blocks, bases, contents, strict=True):
             block = values.block
             if self._primitive:
                 gain = self._primitive.between(block.rule.points, stencil.t, base.at.u, values.at.u)
                 self.has_strayed |= self._primitive.has_domain
             else:
                 gain = (self._integrand(values, stencil) - content)[:, 0]
+                if content.ndim > 1:
+                    noise = ROUND_OFF * abs(content).max(initial=0)
+                    rises.append(gain * np.sign(values.at.u - base.at.u) + noise)
             result += block.pairing.test.T @ block.weighted(gain)
+        if rises:  # That keeps Newton's method from running off.
+            _refuse_negative(blocks, rises)
         return result
 
     def _capacity(self, values: BlockValues, stencil: Stencil) -> Array:
@@ -251,6 +255,14 @@ class LatentHeat(NamedTuple):
 
         fields = heat, melting_point
         return cls(fields, lambda: memo.get(stamp(fields, 0.0), integrate))
+
+
+def _refuse_negative(blocks: list[BlockValues], slopes: list[Array]) -> None:
+    """Raise a StateError where the storage falls by more than an undershoot of u explains."""
+    comm = blocks[0].block.rule.points.mesh.comm
+    slack = _UNDERSHOOT * largest(comm, np.array([each.max(initial=0) for each in slopes]))
+    for values, each in zip(blocks, slopes, strict=True):
+        _refuse_falling(each < -slack, values.block.rule.points, values.state.u)
 
 
 def _refuse_falling(falls: Array, points: Points, u: Array) -> None:
