@@ -37,7 +37,9 @@ def clamped(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
 def hertz(n: int, prepare: Prepare) -> np.ndarray:
     domain = mesh.create_unit_square(COMM, n, n)
     s, q = domain.geometry.x[:, 0] ** 2, 1 - (1 - domain.geometry.x[:, 1]) ** 2
-    domain.geometry.x[:, :2] = np.column_stack([s * (1 - q**2 / 2) ** 0.5, -q * (1 - s**2 / 2) ** 0.5])
+    domain.geometry.x[:, :2] = np.column_stack(
+        [s * (1 - q**2 / 2) ** 0.5, -q * (1 - s**2 / 2) ** 0.5]
+    )
     V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
     u, plane, x = fem.Function(V), function(V, -np.inf), V.tabulate_dof_coordinates()
     plane.x.array[1::2] = np.where(np.hypot(x[:, 0], x[:, 1]) > 1 - 1e-9, -1 - x[:, 1], -np.inf)
@@ -63,7 +65,9 @@ def sphere(n: int, prepare: Prepare) -> np.ndarray:
 
 
 def plate(n: int, prepare: Prepare) -> np.ndarray:
-    disc = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [n, n], diagonal=mesh.DiagonalType.crossed)
+    disc = mesh.create_rectangle(
+        COMM, [[-1, -1], [1, 1]], [n, n], diagonal=mesh.DiagonalType.crossed
+    )
     points = disc.geometry.x[:, :2]
     points *= 2 * np.sqrt(1 - points[:, ::-1] ** 2 / 2)
     V = fem.functionspace(disc, ("Lagrange", 2))
@@ -72,7 +76,9 @@ def plate(n: int, prepare: Prepare) -> np.ndarray:
     penalty = 3 * ufl.FacetArea(disc) / ufl.CellVolume(disc)
     curvature = dot(grad(grad(u)) * normal, normal)
     slope, kink = dot(grad(u), normal), jump(grad(u), normal)
-    energy = inner(grad(grad(u)), grad(grad(u))) / 2 * dx + (penalty * slope - curvature) * slope * ds
+    energy = (
+        inner(grad(grad(u)), grad(grad(u))) / 2 * dx + (penalty * slope - curvature) * slope * ds
+    )
     energy += (avg(penalty) / 2 * kink - avg(curvature)) * kink * dS
     prepare(ufl.derivative(energy, u), u, bcs=clamped(V), obstacle=dome)()
     return u.x.array

@@ -12,6 +12,7 @@ import json
 import os
 import zipfile
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +42,12 @@ def save(path: Path, state: State, history: dict[str, Array]) -> None:
     if isinstance(D.mesh, RefinedMesh):
         header["base"] = _mesh_identity(D.mesh.base)
     keys = D.unknown_keys()
+    header["fractions"] = [len(level) for level in state.fractions]
+    fractions = (row for level in state.fractions for row in level)
     arrays = [state.forces, *state.values]
     if isinstance(D, FormSpace):
         arrays = [D.portable(array) for array in arrays]
-    part = np.column_stack([keys, state.sides, *arrays])[:n]
+    part = np.column_stack([keys, state.sides, *arrays, *fractions])[:n]
     with ExitStack() as stack:
         with collective(comm), writing(path):
             if comm.rank == 0:
@@ -94,7 +97,8 @@ def load(path: Path, D: GradientDiscretisation | FormSpace) -> tuple[State, dict
         layout = D.layout
         keys = D.unknown_keys() if header["version"] > 1 else D.x
         width = keys.shape[1]
-        columns, found = np.zeros((2 + len(header["times"]), layout.size)), np.zeros(layout.owned)
+        ends = np.cumsum([len(header["times"]), *header.get("fractions", [])])
+        columns, found = np.zeros((2 + ends[-1], layout.size)), np.zeros(layout.owned)
         box = D.box if isinstance(D, FormSpace) else D.mesh.box
         tree, reach = KDTree(keys[: layout.owned]), _NEAR * abs(box).max()
         for rank in range(header["parts"]):
@@ -117,7 +121,8 @@ def load(path: Path, D: GradientDiscretisation | FormSpace) -> tuple[State, dict
         space=D,
         index=header["index"],
         times=times,
-        values=tuple(values),
+        values=tuple(values[: ends[0]]),
+        fractions=tuple(np.array(values[first:last]) for first, last in pairwise(ends)),
         sides=sides.astype(np.int8),
         forces=forces,
         dt=header.get("dt", times[0] - times[:2][-1]),

@@ -17,6 +17,7 @@ from pvi_dolfinx.output.writing import append, csv_text, write_whole
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import on_root, reduce, total
 
+_OF_BALANCE = ("stored", "liquid_measure", "imbalance")
 _OF_STEPS = ("t", "dt", "integral", "contact_measure", "boundary_contact_measure", "reaction")
 
 
@@ -33,6 +34,7 @@ class History:
     ) -> None:
         """`past` holds the columns of the run that this one resumes."""
         self._sizes = ("cells", "unknowns") if adaptive else ()
+        self._balance = _OF_BALANCE if isinstance(first, GradientStep) else ()
         self._paths = paths
         self._comm = first.method.layout.comm
         self._method = first.method
@@ -51,6 +53,7 @@ class History:
             *self._fluxes(first),
             *Statistics._fields,
             *self._sizes,
+            *self._balance,
             *points,
         ]
         missing = [math.nan] * len(past.get("step", ()))
@@ -68,7 +71,10 @@ class History:
         scalars = (getattr(step, name) for name in _OF_STEPS)
         sizes = (step.method.mesh.cell_count, step.method.unknowns) if self._sizes else ()
         flows = self._fluxes(step).values()
-        self.rows.append((step.index, *scalars, *flows, *step.statistics, *sizes, *probed))
+        balance = (getattr(step, name) for name in self._balance)
+        self.rows.append(
+            (step.index, *scalars, *flows, *step.statistics, *sizes, *balance, *probed)
+        )
         self._write(append, self.rows[-1:])
 
     def columns(self) -> dict[str, Array]:

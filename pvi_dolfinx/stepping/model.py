@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.stepping.constraints import Constraints
 from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.schemes import Stencil
+from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.layout import Layout
 
@@ -54,6 +57,10 @@ class PosedStep(StepProblem):
         """Return True if Newton's method should start from `first_guess`, and not from this u."""
         return False
 
+    def fractions(self, u: Array) -> tuple[Array, ...]:
+        """Return the state's `fractions` at the new level alone, or none if F has no jumps."""
+        return ()
+
 
 class Model(ABC):
     """An equation F(t, u, u_t) = 0 between bounds, discretised in space.
@@ -92,3 +99,8 @@ class Model(ABC):
     def error_weights(self) -> Array:
         """The weight of each unknown in the norm that controls the steps."""
         return self.space.weights
+
+    def gain(self, state: State, u: Array) -> float:
+        """Return how much more is stored with u than in the state, but for the fixed unknowns."""
+        added = np.where(self.constraints.is_fixed, 0, u - state.values[0])
+        return self.space.layout.dot(self.capacities(state.t), added)
