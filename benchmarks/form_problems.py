@@ -1,6 +1,6 @@
 """The problems of the demos of forms, at a given size, for any solver.
 
-Each takes a function `prepare(F, u, ...)` that returns a solve, and returns the unknowns to compare.
+Each takes a function `prepare(F, u, ...)` that returns a solve, and returns its unknowns.
 Bounds are Functions, so that a plain DOLFINx script can take them as they are.
 """
 

@@ -51,7 +51,7 @@ def ours(F: ufl.Form, u: fem.Function, steps: int | None = None, **data: Any) ->
 
 
 def script(linear: str, F: ufl.Form, u: fem.Function, **data: Any) -> Callable[[], Any]:
-    """What a careful DOLFINx user writes: it keeps a constant Jacobian, and extrapolates in time."""
+    """Return a careful user's solve, which keeps a constant Jacobian and extrapolates in time."""
     V, steps = u.function_space, data.get("steps")
     options, last = _SNES | LINEAR[linear], fem.Function(V)
     if steps:

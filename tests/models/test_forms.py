@@ -136,7 +136,7 @@ def test_the_predictor_solves_a_small_component_too(unit, jacobians):
 
 
 def test_stokes_flow_against_a_leaky_wall(jacobians):
-    """Poiseuille's flow may leave through the top, but is sucked against it, so it stays as it is."""
+    """Poiseuille's flow may leave through the top, but suction holds it back."""
     domain = forms.square(4)
     P1, P2 = (basix.ufl.element("Lagrange", "triangle", k) for k in (1, 2))
     element = basix.ufl.mixed_element([basix.ufl.blocked_element(P2, (2,)), P1])
@@ -301,7 +301,7 @@ def refusals():
         "estimate: it needs a gradient": lambda: pvi.solve(s.problem(), estimate=True),
         "adapt: it needs a gradient": lambda: pvi.solve(s.problem(), adapt=0.1),
         "study: it needs a gradient": lambda: pvi.study(s.problem(), ["triangular:2"]),
-        "flux: it needs a gradient": lambda: pvi.flux(solved(), CENTRE),
+        "flux: it needs a gradient": lambda: pvi.flux(solved()),
         "read_at: it needs a gradient": lambda: s.problem(event=pvi.Event(1, read_at=[0, 0])),
         "outside the mesh": lambda: pvi.probe(solved(), [[1.01, 0.5]]),
     }

@@ -49,7 +49,8 @@ def test_every_series_of_a_vector(comm, folder):
         x, u = file.read("geometry"), file.read("u", step_selection=[2, 1])
     assert u[:, :2] == pytest.approx(pvi.probe(solution, x), abs=1e-12)
     with (folder / "u.csv").open() as file:
-        assert [float(row["probe_1_1"]) for row in csv.DictReader(file)] == [0, -0.25, -0.5]
+        heights = [float(row["probe_1_1"]) for row in csv.DictReader(file)]
+    assert heights == pytest.approx([0, -0.25, -0.5])
     assert Image.open(folder / "u.gif").n_frames == 3
 
 

@@ -149,7 +149,7 @@ class FormSpace:
         return weights
 
     def boundary_weights(self, chosen: Array) -> Array:
-        """Return ∫ φ_i ds over the facets whose unknowns are all chosen, or else over all facets."""
+        """Return ∫ φ_i ds over the facets whose unknowns are all chosen, or else over all."""
         marks, form = self._facet_form
         marks.x.array[:] = chosen
         within = self._assembled(form)
