@@ -23,6 +23,7 @@ from pvi_dolfinx.support.compiler import Library, doubles, ints, load_for_dimens
 from pvi_dolfinx.support.layout import Layout
 
 if TYPE_CHECKING:
+    from pvi_dolfinx.methods.flux_faces import FluxFaces
     from pvi_dolfinx.methods.forms import Correction
 
 
@@ -38,6 +39,7 @@ class GradientDiscretisation(ABC):
         degree: The polynomial degree of Π_D u on a piece.
         gradient_degree: That of ∇_D u.
         output_degree: 2 if files, pictures and errors should show `value` as a quadratic.
+        upwind_share: The weight of an edge's upstream end in the default scheme of advection.
         basis_name: What the unknowns are coefficients of, which checkpoints record.
         mesh: The mesh.
         layout: Who owns which unknown.
@@ -54,6 +56,7 @@ class GradientDiscretisation(ABC):
     degree: int
     gradient_degree: int
     output_degree: ClassVar[int] = 1
+    upwind_share: ClassVar[float] = 0.5
     basis_name: str = "nodal"
     layout: Layout
     x: Array
@@ -135,6 +138,10 @@ class GradientDiscretisation(ABC):
         They are added where that matters: where Λ vanishes, and in non-divergence form.
         """
         return []
+
+    def flux_faces(self) -> FluxFaces | None:
+        """Return the values on faces that carry a flow, if Π_D jumps there: by default None."""
+        return None
 
     def needs_cross_diffusion(self, points: Points, tensors: Array) -> Array | bool:
         """Where it would not converge for a singular Λ with these values: by default nowhere."""

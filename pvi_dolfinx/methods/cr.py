@@ -1,20 +1,20 @@
 """The non-conforming element of Crouzeix and Raviart."""
 
 from collections.abc import Iterator
+from functools import partial
 from math import factorial
 
 import numpy as np
 import scipy.sparse as sp
 
 from pvi_dolfinx.mesh.points import Points, Quadrature, host_quadrature, simplex_rule
-from pvi_dolfinx.methods.base import rows
+from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.methods.element import FiniteElement
+from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, FluxFaces
 from pvi_dolfinx.methods.forms import Correction, Form
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array
-
-_JUST_INSIDE = 1e-9  # of the way from a face to its cell's centre, where Λ has that side's value
 
 
 class CrouzeixRaviart(FiniteElement):
@@ -31,35 +31,45 @@ class CrouzeixRaviart(FiniteElement):
 
     def trace(self, points: Points) -> sp.csr_array:
         """In curved coordinates a face has its own unknown alone, as in `flux_corrections`."""
-        values = self.value(points)
-        if not self.coordinate_system.power:
-            return values
-        own = values.data.reshape(-1, self.mesh.dim + 1).argmax(axis=1) + values.indptr[:-1]
-        return rows(values.indices[own, None], np.ones(len(points)), self.layout.size)
+        return self._own_value(points) if self.coordinate_system.power else self.value(points)
 
     def needs_cross_diffusion(self, points: Points, tensors: Array) -> bool:
         return True
 
     def flux_corrections(self, diffusion: Field) -> list[Correction]:
-        """−Σ_σ ∫_σ Λ∇u·n (v − v_σ), which is zero for a constant Λ. Here |σ| n = |K| ∇φ_σ."""
-        d, size = self.mesh.dim, self.layout.size
-        if d == 1:
+        """−Σ_σ ∫_σ Λ∇u·n (v − v_σ), which is zero for a constant Λ."""
+        faces = self.flux_faces()
+        if faces is None:
             return []
-        shares, w = simplex_rule(d - 1, 2 + self.coordinate_system.power)
-        X = np.concatenate([np.insert(shares, i, 0, axis=1)[:, 1:] for i in range(d + 1)])
-        X += _JUST_INSIDE * (1 / (d + 1) - X)
-
-        def on_faces() -> Iterator[Quadrature]:
-            rules = host_quadrature(self.mesh, (X, np.tile(w, d + 1) / factorial(d)))
-            return map(self.coordinate_system.weighted, rules)
 
         def test(points: Points) -> sp.csr_array:
-            values = self.value(points).data.reshape(-1, d + 1)
-            own = values.argmax(axis=1)  # the basis function that is 1 on this face
-            gradient, each = self.gradient(points), np.arange(len(points))
-            normals = gradient.data.reshape(-1, d, d + 1)[each, :, own]
-            values[each, own] -= 1
-            columns = gradient.indices.reshape(-1, d + 1)
-            return rows(columns, -normals[:, :, None] * values[:, None], size)
+            return faces.along_normal(points, self._own_value(points) - self.value(points))
 
-        return [lambda keep: Form(size, on_faces, test, self.gradient, keep=keep)]
+        on_faces = partial(_host_sides, self, 2)
+        return [lambda keep: Form(self.layout.size, on_faces, test, self.gradient, keep=keep)]
+
+    def flux_faces(self) -> FluxFaces | None:
+        if self.mesh.dim == 1:
+            return None
+        return FluxFaces(self, self._own_value, self.value, None, _host_sides, self._normals)
+
+    def _own_value(self, points: Points) -> sp.csr_array:
+        """Return v_σ at points on faces. Its basis function is the one that is 1 there."""
+        values = self.value(points)
+        own = values.data.reshape(-1, self.mesh.dim + 1).argmax(axis=1) + values.indptr[:-1]
+        return rows(values.indices[own, None], np.ones(len(points)), self.layout.size)
+
+    def _normals(self, points: Points) -> Array:
+        """Return ∇φ_σ = |σ| n / |K|, which suits the weights of `_host_sides`."""
+        d = self.mesh.dim
+        own = self.value(points).data.reshape(-1, d + 1).argmax(axis=1)
+        return self.gradient(points).data.reshape(-1, d, d + 1)[np.arange(len(points)), :, own]
+
+
+def _host_sides(D: GradientDiscretisation, degree: int) -> Iterator[Quadrature]:
+    """Return a rule on the faces of each simplex K, whose weights sum to |K| on each face."""
+    d, body = D.mesh.dim, D.coordinate_system
+    shares, w = simplex_rule(d - 1, degree + body.power)
+    X = np.concatenate([np.insert(shares, i, 0, axis=1)[:, 1:] for i in range(d + 1)])
+    X += JUST_INSIDE * (1 / (d + 1) - X)
+    return map(body.weighted, host_quadrature(D.mesh, (X, np.tile(w, d + 1) / factorial(d))))

@@ -14,8 +14,6 @@ from pvi_dolfinx.mesh.points import (
     Points,
     Quadrature,
     blocks,
-    cone_quadrature,
-    face_quadrature,
     host_quadrature,
     host_rule,
 )
@@ -26,6 +24,7 @@ from pvi_dolfinx.methods.base import (
     gradient_kernels,
     rows,
 )
+from pvi_dolfinx.methods.flux_faces import FluxFaces, cone_sides
 from pvi_dolfinx.methods.forms import Correction, Form, applied, data_degree, load, stiffness_form
 from pvi_dolfinx.methods.polytopal import PolytopalMethod, cones_holding
 from pvi_dolfinx.problem.data.field import Field
@@ -33,7 +32,6 @@ from pvi_dolfinx.support.arrays import Array, dot, length
 from pvi_dolfinx.support.compiler import doubles, ints, longs
 
 _OBLIQUE = 1e-8  # the sine of an angle that rounding errors do not explain
-_JUST_INSIDE = 1e-9  # of the way to x_K: where a formula that jumps at σ has the value of this side
 
 
 class Fluxes(NamedTuple):
@@ -117,16 +115,6 @@ class HMM(PolytopalMethod):
         """
         degree, size = data_degree(diffusion), self.layout.size
 
-        def on_faces() -> Iterator[Quadrature]:
-            for points, _ in cone_quadrature(self.mesh, 0):
-                cones = np.unique(np.asarray(points.cones))
-                on_face, w = face_quadrature(
-                    self.mesh, cones, degree + self.coordinate_system.power
-                )
-                inwards = self.mesh.polytopes.centres[on_face.cells] - on_face.x
-                inside = replace(on_face, x=on_face.x + _JUST_INSIDE * inwards)
-                yield self.coordinate_system.weighted(Quadrature(inside, w))
-
         def jump(points: Points) -> sp.csr_array:
             normals = self.mesh.polytopes.cones.normals[points.cones]
             columns = np.column_stack(
@@ -144,9 +132,18 @@ class HMM(PolytopalMethod):
 
         form = partial(Form, size, trial=self._mean_gradient, piecewise_constant=True)
         return [
-            lambda keep: form(on_faces, jump, keep=keep),
+            lambda keep: form(partial(cone_sides, self, degree), jump, keep=keep),
             lambda keep: form(in_cones, less_gradient, keep=keep),
         ]
+
+    def flux_faces(self) -> FluxFaces:
+        return FluxFaces(self, self.trace, self._tilted_trace, self._mean_gradient)
+
+    def _tilted_trace(self, points: Points) -> sp.csr_array:
+        """u_σ + ∇_K u·(x − x_σ) on σ."""
+        p = self.mesh.polytopes
+        centres = replace(points, x=p.face_geometry.centres[p.cells.values[points.cones]])
+        return self.trace(points) + (self.value(points) - self.value(centres))
 
     def _mean_gradient(self, points: Points) -> sp.csr_array:
         """∇_K u."""

@@ -17,6 +17,7 @@ class LumpedP1(P1):
     """P1's gradient, with Π_D u equal to u_v on the barycentric dual cell of each vertex v."""
 
     name = "p1-lumped"
+    upwind_share = 5 / 6  # In 1D this cancels the dispersion of the lumped mass.
 
     def function(self, points: Points) -> sp.csr_array:
         hats, corners = self.value(points), self.space.element.space_dimension

@@ -26,11 +26,12 @@ _KINDS: dict[str, Kind] = {
     "diffusion": "tensor",
     "reaction": "scalar",
     "velocity": "vector",
+    "drift": "vector",
     "dirichlet": "scalar",
     "exact": "scalar",
     "capacity": "non-negative",
 }
-_MAY_USE_U = ("diffusion", "source", "reaction", "velocity", "flux")
+_MAY_USE_U = ("diffusion", "source", "reaction", "velocity", "drift", "flux")
 _BOUNDARY_KINDS: dict[str, Kind] = {
     "dirichlet": "scalar",
     "flux": "scalar",
@@ -110,6 +111,8 @@ class ObstacleProblem:
         diffusion: Λ, a scalar or a symmetric matrix with no negative eigenvalue.
         reaction: A scalar.
         velocity: A vector.
+        drift: A vector b, which adds the conservative term div(b u). Conditions on the flux then
+            hold for the total flux (Λ∇u − b u)·n.
         dirichlet: u on all of the boundary that `boundary` does not claim.
         boundary: Conditions; where two overlap, the first counts.
         final_time: T, or None for the steady problem.
@@ -118,7 +121,7 @@ class ObstacleProblem:
         capacity: c; by default 1.
         coordinates: "cartesian"; or "cylindrical" or "spherical", with x for the radius.
         divergence_form: If false, the diffusion term is −Λ:∇²u.
-        advection: The scheme for the velocity, unless `solve` is given one.
+        advection: The scheme for the velocity and the drift, unless `solve` is given one.
         periodic: Axes such as ["x"]; or whether to follow the mesh's periodic section, which by
             default holds wherever no condition is given.
         point_source: `PointSource`s, or tables of their arguments.
@@ -149,6 +152,7 @@ class ObstacleProblem:
     capacity: Any = None
     coordinates: str = "cartesian"
     divergence_form: bool = True
+    drift: Any = None
     advection: str | None = None
     periodic: Sequence[str] | bool | None = None
     point_source: Sequence[PointSource | Mapping[str, Any]] = ()

@@ -137,9 +137,11 @@ def _warn_of_idle_data(problem: ObstacleProblem, settings: dict[str, Any], stead
             PviWarning,
             stacklevel=4,
         )
-    moving = problem.velocity is not None or not problem.divergence_form
+    moving = (
+        problem.velocity is not None or problem.drift is not None or not problem.divergence_form
+    )
     if settings.get("advection", "auto") != "auto" and not moving:
-        _ignored("advection", "the problem has no velocity")
+        _ignored("advection", "the problem has no velocity or drift")
 
 
 def _ignored(key: str, reason: str) -> None:

@@ -69,6 +69,10 @@ class Constraints:
         result[self.fixed] = g
         return result
 
+    def with_ghosts(self, u: Array) -> Array:
+        """Return u with the ghosts of this layout, given any u with the same owned entries."""
+        return self._layout.extended(u)
+
     def restrict(self, loads: Array) -> Array:
         """Pᵀ times the sum of the ranks' loads."""
         result = loads.take(self._sources, mode="clip")

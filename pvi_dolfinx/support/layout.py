@@ -66,6 +66,12 @@ class Layout:
         """Copy owners' values to their ghosts, in place. Collective."""
         return x if self.comm.size == 1 else self.channel(x).start().finish()
 
+    def extended(self, x: Array) -> Array:
+        """Return a vector on this layout from any that has the same owned entries. Collective."""
+        if self.comm.size == 1:
+            return x
+        return self.forward(np.concatenate([x[: self.owned], np.zeros(len(self.ghosts), x.dtype)]))
+
     def channel(self, x: Array) -> Channel:
         """The exchange of `forward`, to keep for a vector that needs it very often."""
         return Channel(self.comm, x, self._shared, self._ghosted)

@@ -39,7 +39,8 @@ class DistributedSum:
         for run in np.array_split(rows.values, 1 + len(rows.values) // _RUN):
             run[:] = places.take(run)
         # Rows of ghosts are summed here too, and then sent to their owners.
-        self._rows = merged(rows, np.tile(places, 1 + len(matrices)), free.size, free.size)
+        targets = np.concatenate([places, *(places[: matrix.shape[0]] for matrix in matrices)])
+        self._rows = merged(rows, targets, free.size, free.size)
         self.columns = free
         self._entries: Layout | None = None
         if free.comm.size > 1:

@@ -15,6 +15,7 @@ from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, rows
+from pvi_dolfinx.methods.flux_faces import FluxFaces
 from pvi_dolfinx.methods.hho.cells import CellTables, outer
 from pvi_dolfinx.methods.hho.faces import FaceNodes, Projection, cone_blocks, number_nodes
 from pvi_dolfinx.methods.polytopal import in_cones
@@ -107,6 +108,17 @@ class HHO(GradientDiscretisation):
         return self._tables.combined(
             np.repeat(cells, d), lines.reshape(flat), weights.reshape(flat)
         )
+
+    def flux_faces(self) -> FluxFaces:
+        return FluxFaces(self, self.trace, self.trace, self._value_gradient)
+
+    def _value_gradient(self, points: Points) -> sp.csr_array:
+        """∇R v."""
+        d, cells = self.mesh.dim, points.cells
+        xi = points.x - self.mesh.polytopes.centroids[cells]
+        weights = np.repeat(np.insert(xi, 0, 1, axis=1), d, axis=0)
+        lines = np.tile(self._tables.lines.grad_R, (len(points), 1))
+        return self._tables.combined(np.repeat(cells, d), lines, weights)
 
     def for_diffusion(self, diffusion: Field, obstacle: Field | None) -> Self:
         """Where Λ is one number in each cell the flux is a gradient, so ∇R v can stand for G v.

@@ -36,6 +36,7 @@ class Boundaries:
         faces: The faces that can carry a condition.
         periodic_maps: The matrix and the shift of each periodic condition.
         classes: The unknowns that periodicity makes one, if there are any.
+        periodic_faces: The faces that it joins.
         dirichlet: The data g of u = g.
         signorini: The bounds.
         fluxes: The data g of Λ∇u·n + α u = g.
@@ -63,6 +64,7 @@ class Boundaries:
         left = np.ones(len(faces.cones), dtype=bool)
         for pair in pairs:
             left &= ~pair.sources & ~pair.images
+        self.periodic_faces = ~left
         for condition in problem.conditions:
             left &= ~self._apply(condition, left)
         self._apply_default(problem, left & ~faces.inside)

@@ -12,7 +12,6 @@ from pvi_dolfinx.methods.locate import Located, named_points
 from pvi_dolfinx.models.conditions.boundary import Boundaries
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
 from pvi_dolfinx.models.terms import places, standard
-from pvi_dolfinx.models.terms.advection import StabilisedAdvection, Upwinded, Upwinding
 from pvi_dolfinx.models.terms.base import Integral
 from pvi_dolfinx.models.terms.diffusion import (
     FluxCorrection,
@@ -24,6 +23,8 @@ from pvi_dolfinx.models.terms.linear import LoadIntegral, MatrixIntegral
 from pvi_dolfinx.models.terms.nonlinear import NonlinearIntegral
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion
 from pvi_dolfinx.models.terms.places import Place, Shape
+from pvi_dolfinx.models.transport.advection import LinearTransport, NonlinearTransport
+from pvi_dolfinx.models.transport.flow import Flow, Transport
 from pvi_dolfinx.problem.data.field import Field, varies
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.problem.regions import Region
@@ -52,6 +53,7 @@ class Equation:
         diffusion: The Λ of the term −div(Λ∇u).
         source: The source f in the cells.
         lower_order: The terms in the cells, other than that diffusion.
+        transport: What the schemes for the velocity and the drift share.
         integrals: The integrals of all terms, with what the schemes add to them.
         matrices: The integrals that are a matrix times u.
         nonlinear: The integrals that are nonlinear in u.
@@ -79,13 +81,16 @@ class Equation:
             self.diffusion, velocity = in_divergence_form(D.mesh, self.diffusion, velocity)
 
         principal = standard.Diffusion(diffusion=self.diffusion)
-        advection = [standard.Advection(velocity=velocity)] if velocity else []
+        drift = problem.fields.get("drift")
+        self.transport = Transport(D, boundaries, [f for f in (velocity, drift) if f], settings)
+        advection: list[Term] = [standard.Advection(velocity=velocity)] if velocity else []
+        advection += [standard.Drift(drift=drift)] if drift else []
         others = self._other_terms(problem, in_time=settings.end is not None)
         self.lower_order: list[Term] = [*advection, *others]
 
         self.integrals = self._of_diffusion(principal, problem, boundaries, settings)
         for term in advection:
-            self.integrals += self._of_advection(term, settings.advection)
+            self.integrals += self._of_advection(term)
         self.integrals += map(self._integral, others, places.in_cells(D, others))
         self.integrals += self._on_faces(problem, boundaries)
         for well in (*problem.wells, *boundaries.wells):
@@ -161,14 +166,16 @@ class Equation:
         forms = [make_form(varies(diffusion)) for make_form in corrections]
         return [Stiffness(D, term, place), *(FluxCorrection(D, term, place, f) for f in forms)]
 
-    def _of_advection(self, term: Term, scheme: str) -> list[Integral]:
-        D, data = self._D, {**term.data, "diffusion": self.diffusion}
-        (place,) = places.in_cells(D, [term])
-        if not any(field.nonlinear for field in data.values()):
-            return [StabilisedAdvection(D, standard.Advection(**data), place, scheme)]
-        added = Upwinded(**data)
-        upwinding = Upwinding(D, added, places.in_cells(D, [added])[0], self._convex_set, scheme)
-        return [self._integral(term, place), upwinding]
+    def _of_advection(self, term: Term) -> list[Integral]:
+        """Return the centred integrals of a velocity or a drift, and what stabilises them."""
+        (field,), is_drift = term.data.values(), isinstance(term, standard.Drift)
+        flow = Flow(self.transport, field, self.diffusion, is_drift)
+        is_linear = not (field.nonlinear or self.diffusion.nonlinear)
+        added = LinearTransport(flow) if is_linear else NonlinearTransport(flow, self._convex_set)
+        if is_linear and not is_drift:  # It holds the centred term too.
+            return [added]
+        where = self.transport.drift_places() if is_drift else places.in_cells(self._D, [term])
+        return [*(self._integral(term, place) for place in where), added]
 
     def _on_faces(self, problem: ObstacleProblem, boundaries: Boundaries) -> list[Integral]:
         faces = boundaries.faces

@@ -38,6 +38,7 @@ from pvi_dolfinx.problem.events import Change
 from pvi_dolfinx.problem.obstacle import ObstacleProblem
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
+from pvi_dolfinx.stepping.constraints import Constraints
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.samplers import DatumSampler, Role
 from pvi_dolfinx.stepping.schemes import Stencil, steady
@@ -252,7 +253,10 @@ class GradientModel(ProblemModel):
         self, summands: Sequence[Summand]
     ) -> tuple[DistributedSum, DirichletCoupling]:
         matrices = [matrix for _, matrix in summands]
-        matrices += [term.form.zeros() for term in self.equation.nonlinear]
-        constraints = self.constraints
-        total = DistributedSum(matrices, constraints.places, constraints.free)
-        return total, DirichletCoupling(matrices, constraints)
+        matrices += [term.zeros() for term in self.equation.nonlinear]
+        columns: Constraints = self.constraints
+        halo = self.equation.transport.halo
+        if halo and halo.comm.size > 1:  # Some matrices read more ghosts than the method has.
+            columns = Constraints(halo, halo.extended(columns.is_fixed), self.boundaries.classes)
+        total = DistributedSum(matrices, columns.places, columns.free)
+        return total, DirichletCoupling(matrices, self.constraints, columns)

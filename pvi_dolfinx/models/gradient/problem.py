@@ -143,6 +143,8 @@ class GradientProblem(PosedStep):
         domains.refuse_excursions(
             self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
+        for integral in self._integrals:
+            integral.check(u, self.stencil)
         self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
 
     def first_guess(self, v: Array, solve: RoughSolver) -> Array:

@@ -38,7 +38,9 @@ class Integral(ABC):
         self.shape = shape = Shape.of(term, D.mesh.dim)
         self.fields = list(term.data.values())
         self.is_averaged = not term.operands
-        self._test = _stacked(place.test, D.gradient, shape.has_value, shape.has_flux)
+        self._test = _stacked(
+            place.test, place.slope or D.gradient, shape.has_value, shape.has_flux
+        )
         self._trial = _stacked(place.value, D.gradient, shape.reads_value, shape.reads_gradient)
 
     @property

@@ -74,6 +74,13 @@ class NonlinearIntegral(Integral):
             for values in self.values(u, stencil)
         )
 
+    def zeros(self) -> sp.csr_array:
+        """Return zeros on the pattern of the Jacobian."""
+        return self.form.zeros()
+
+    def check(self, u: Array, stencil: Stencil) -> None:
+        """Warn of anything that is doubtful about the solution of a step. By default nothing is."""
+
     def local_slopes(self, u: Array, stencil: Stencil) -> Iterator[tuple[Block, Array]]:
         """Yield ∂q₀/∂u at the points of each block."""
         for values in self.values(u, stencil) if self.shape.reads_value else ():

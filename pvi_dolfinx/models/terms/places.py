@@ -66,6 +66,7 @@ class Place(NamedTuple):
         watched: A few points that show when the term's data change in time.
         in_cells: Whether the place is all of the cells.
         faces: The face of each point of the quadrature, if the place is made of faces.
+        slope: What tests a flux there, if that is not ∇_D v.
     """
 
     rules: Callable[[], Iterable[Quadrature]]
@@ -74,6 +75,7 @@ class Place(NamedTuple):
     watched: Points
     in_cells: bool = False
     faces: Array | None = None
+    slope: Reconstruction | None = None
 
 
 def on_faces(faces: Faces, chosen: Array) -> Place:

@@ -1,4 +1,4 @@
-"""The five terms of c u_t − div(Λ∇u) + b·∇u + r u − f. Each serves linear and nonlinear data."""
+"""The standard terms of the equation. Each serves linear and nonlinear data."""
 
 from __future__ import annotations
 
@@ -60,6 +60,21 @@ class Advection(Term):
 
     def derivative(self, at: PointValues, wrt: Operand) -> Integrand:
         return Integrand(at.data["velocity"])
+
+
+class Drift(Term):
+    """The term −∫ u b·∇v, which is div(b u) for the drift b."""
+
+    name = "a drift"
+    operands = ("u",)
+    kinds: ClassVar[Mapping[str, Kind]] = {"drift": "vector"}
+    is_affine = True
+
+    def integrand(self, at: PointValues) -> Integrand:
+        return Integrand(flux=-at.data["drift"] * at.u[:, None])
+
+    def derivative(self, at: PointValues, wrt: Operand) -> Integrand:
+        return Integrand(flux=-at.data["drift"])
 
 
 class Reaction(Term):

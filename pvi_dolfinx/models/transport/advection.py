@@ -1,38 +1,75 @@
-"""Advection with the diffusion Σ d_ij (u_i − u_j)(v_i − v_j) that a `Stabiliser` adds to it."""
+"""The integrals that a scheme of advection adds to the centred term. All are collective."""
 
 from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
+from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.methods.assembly.elements import Elements
-from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.forms import Block
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
+from pvi_dolfinx.models.terms import places, standard
 from pvi_dolfinx.models.terms.linear import MatrixIntegral
 from pvi_dolfinx.models.terms.nonlinear import BlockValues, NonlinearIntegral
-from pvi_dolfinx.models.terms.places import Place
-from pvi_dolfinx.models.terms.stabiliser import Stabiliser
+from pvi_dolfinx.models.transport.edges import Edges
+from pvi_dolfinx.models.transport.flow import Flow
+from pvi_dolfinx.problem.data.field import varies
 from pvi_dolfinx.problem.term import Integrand, PointValues, Term
+from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.communicators import largest, reduce
 
 _STEP = 1e-7  # of the size of u: near √ε, which balances a forward difference's two errors
+_SHOCK = 0.05  # of the range of u: the roughness at which an edge is half way to the upwind scheme
 
 
-class StabilisedAdvection(MatrixIntegral):
-    """The integral of a linear advection term, whose data include the diffusion."""
+class LinearTransport(MatrixIntegral):
+    """The added diffusion for data that do not depend on u, and a velocity's centred term too."""
 
-    def __init__(self, D: GradientDiscretisation, term: Term, place: Place, scheme: str) -> None:
-        super().__init__(D, term, place)
-        self._stabiliser = Stabiliser(D, scheme)
+    def __init__(self, flow: Flow) -> None:
+        term = standard.Advection(velocity=flow.field, diffusion=flow.diffusion)
+        super().__init__(flow.D, term, places.in_cells(flow.D, [term])[0])
+        self._flow = flow
+        self._is_kept = varies(*self.fields)
+        self._edges: Edges | None = None
 
-    def _elements(self, block: Block, at: PointValues, stencil: Stencil) -> Elements:
-        velocities, tensors = at.data["velocity"], at.data["diffusion"]
-        result = block.elements(velocities[:, None])
-        result.matrices[:] += self._stabiliser(block, result.matrices, velocities, tensors)
-        return result
+    def residual(self, u: Array, stencil: Stencil) -> Array:
+        matrix = self.matrix(stencil)
+        return matrix @ self._flow.transport.extended(u)[: matrix.shape[1]]
+
+    def _assemble(self, stencil: Stencil) -> tuple[sp.csr_array, None]:
+        flow, form = self._flow, self._form
+        added: list[Elements] = []
+        is_tested, peclet = np.zeros(self._D.layout.size, dtype=bool), 0.0
+
+        def centred_elements() -> Iterator[Elements]:
+            nonlocal peclet
+            for block in form.blocks():
+                data = self.at_rest(block.rule.points, stencil).data
+                centred = block.elements(data["velocity"][:, None])
+                shares, most = flow.stabiliser(block, centred, data["velocity"], data["diffusion"])
+                peclet = max(peclet, most)
+                is_tested[block.pairing.test.indices] = True
+                if shares is not None:
+                    added.append(Elements(centred.unknowns, shares))
+                yield centred
+
+        centred = form.sum(centred_elements())
+        parts = [] if flow.is_drift else [centred]
+        if not (added or self._is_kept):
+            return (sp.csr_array(centred.shape) if flow.is_drift else centred), None
+        shares = form.sum(added)
+        edges = self._edges or Edges(self._D, shares, is_tested, flow.gradients())
+        self._edges = edges if self._is_kept else None
+        weights = shares.data[edges.entries]
+        parts += edges.matrices(weights, weights)
+        if peclet > 1:
+            parts += flow.conservation(stencil.t)
+        return edges.summed(parts, edges.room if self._is_kept else None), None
 
 
 class Upwinded(Term):
@@ -45,67 +82,124 @@ class Upwinded(Term):
         return Integrand(0.0)
 
 
-class Upwinding(NonlinearIntegral):
-    """The added diffusion alone, where the velocity or the diffusion depends on u.
+class NonlinearTransport(NonlinearIntegral):
+    """The added diffusion alone, where the flow or the diffusion depends on u.
 
-    The d_ij come from maxima and cut-offs, so this one integral is differentiated by differences:
-    all elements at once, for one of their unknowns at a time. It is zero up to a Péclet number
-    of 1.
+    Such problems form shocks, so an edge whose roughness is a fair share of the range of u goes
+    over to the upwind scheme. The d_ij come from maxima and cut-offs, so they are differentiated by
+    differences: all elements at once, for one of their unknowns at a time.
     """
 
-    def __init__(
-        self,
-        D: GradientDiscretisation,
-        term: Upwinded,
-        place: Place,
-        convex_set: ConvexSet,
-        scheme: str,
-    ) -> None:
-        super().__init__(D, term, place, convex_set)
-        self._stabiliser = Stabiliser(D, scheme)
+    def __init__(self, flow: Flow, convex_set: ConvexSet) -> None:
+        term = Upwinded(velocity=flow.field, diffusion=flow.diffusion)
+        super().__init__(flow.D, term, places.in_cells(flow.D, [term])[0], convex_set)
+        self._flow = flow
+        self._has_warned = False
+        self._pattern = self.form.zeros()
+        is_tested = np.zeros(self._D.layout.size, dtype=bool)
+        for block in self.form.blocks():
+            is_tested[block.pairing.test.indices] = True
+        self._edges = Edges(self._D, self._pattern, is_tested, flow.gradients())
+
+    def zeros(self) -> sp.csr_array:
+        return self._edges.room
 
     def residual(self, u: Array, stencil: Stencil) -> Array:
-        result = np.zeros(len(u))
-        for values in self.values(u, stencil):
-            unknowns = values.block.pairing.unknowns.values
-            result += np.bincount(unknowns, self._forces(values, u[unknowns], stencil), len(u))
-        return result
+        shares, peclet = self._all_shares(self.values(u, stencil), stencil)
+        weights = self.form.sum(shares).data[self._edges.entries]
+        result = self._edges.differences.T @ (weights * self._limited(u, stencil)[0])
+        return sum((matrix @ u for matrix in self._conservation(peclet, stencil)), result)
 
     def jacobian(self, u: Array, stencil: Stencil) -> sp.csr_array:
+        edges, blocks = self._edges, self.values(u, stencil)
+        shares, peclet = self._all_shares(blocks, stencil)
+        if not peclet:
+            return edges.room
+        weights = self.form.sum(shares).data[edges.entries]
+        limited, by_difference, by_roughness = self._limited(u, stencil)
+        parts = edges.matrices(weights * (by_difference + by_roughness), weights * by_roughness)
+        on_edges = self._pattern.copy()
+        on_edges.data[edges.entries] = limited
         step = _STEP * (largest(self._D.mesh.comm, u) or 1.0)
-        blocks = self.values(u, stencil)
-        return self.form.sum(self._differences(values, u, step, stencil) for values in blocks)
+        changes = [self._differences(values, on_edges, step, stencil) for values in blocks]
+        parts += [self.form.sum(changes), *self._conservation(peclet, stencil)]
+        return edges.summed(parts, edges.room)
+
+    def check(self, u: Array, stencil: Stencil) -> None:
+        """Warn if a velocity that depends on u is too strong for the diffusion."""
+        if self._has_warned or self._flow.is_drift or not self._flow.field.uses_value:
+            return
+        if self._all_shares(self.values(u, stencil), stencil)[1] > 1:
+            self._has_warned = True
+            warnings.warn(
+                "velocity: it depends on u, and the cell Péclet number exceeds 1, so mass is not "
+                "conserved and a shock may move at the wrong speed. Write the term as "
+                'div(drift·u): for velocity = ["u"] that is drift = ["u/2"].',
+                PviWarning,
+                stacklevel=2,
+            )
+
+    def _conservation(self, peclet: float, stencil: Stencil) -> list[sp.csr_array]:
+        return self._flow.conservation(stencil.t) if peclet > 1 else []
+
+    def _limited(self, u: Array, stencil: Stencil) -> tuple[Array, Array, Array]:
+        """Return what diffuses on each edge, and its slopes in the difference and the roughness."""
+        difference, roughness = self._edges.differences @ u, self._edges.roughness(u)
+        # As a rule the last level sets the scale, which is then a constant of the step.
+        ranges = [self._range(level) for _, level in stencil.past[:1]]
+        ratio = roughness / (_SHOCK * max([*ranges, self._range(u) / 2]) or 1.0)
+        smooth = 1 / (1 + ratio**2)
+        excess = (difference - roughness) * ratio * smooth**2
+        scale = np.divide(ratio, roughness, out=np.zeros(len(ratio)), where=roughness != 0)
+        limited = difference + smooth * (roughness - difference)
+        return limited, 1 - smooth, smooth + 2 * excess * scale
+
+    def _range(self, u: Array) -> float:
+        ends = [u.max(initial=-np.inf), -u.min(initial=np.inf)]
+        return float(reduce(self._D.mesh.comm, ends, MPI.MAX).sum())
+
+    def _all_shares(
+        self, blocks: list[BlockValues], stencil: Stencil
+    ) -> tuple[list[Elements], float]:
+        """Return the d_ij of the blocks that have any, and the greatest Péclet number in those."""
+        found = [
+            (values.block.pairing.unknowns, *self._shares(values, stencil)) for values in blocks
+        ]
+        shares = [Elements(unknowns, each) for unknowns, each, _ in found if each is not None]
+        return shares, max(peclet for *_, peclet in found)
+
+    def _shares(self, values: BlockValues, stencil: Stencil) -> tuple[Array | None, float]:
+        is_flux = self._flow.is_drift and self._flow.field.uses_value
+        block, samples = values.block, self.samples(values, stencil, slopes=is_flux)
+        speeds, by_u = samples["velocity"][:2]
+        if is_flux and by_u is not None:  # The flux b u travels at its derivative in u.
+            speeds = speeds + by_u * values.state.u[:, None]
+        centred = block.elements(np.pad(speeds, ((0, 0), (1, 0)))[:, None])
+        return self._flow.stabiliser(block, centred, speeds, samples["diffusion"].values)
 
     def _differences(
-        self, values: BlockValues, u: Array, step: float, stencil: Stencil
+        self, values: BlockValues, on_edges: sp.csr_array, step: float, stencil: Stencil
     ) -> Elements:
-        pairing, comm, state = values.block.pairing, self._D.mesh.comm, values.state
+        """Return the derivative of a block's forces through the d_ij alone."""
+        pairing, state = values.block.pairing, values.state
         unknowns = pairing.unknowns
-        matrices = np.zeros((unknowns.sizes.astype(int) ** 2).sum())
-        own = u[unknowns.values]
-        forces = self._forces(values, own, stencil)
-        if not largest(comm, forces):
-            return Elements(unknowns, matrices)
-        places = np.arange(len(own)) - unknowns.offsets[unknowns.rows]
         rows, columns = pairing.local_indices()
+        matrices = np.zeros(len(rows))
+        before = self._shares(values, stencil)[0]
+        if before is None:
+            return Elements(unknowns, matrices)
+        jumps = on_edges[unknowns.values[rows], unknowns.values[columns]] if len(rows) else matrices
+        count = len(unknowns.values)
+        places = np.arange(count) - unknowns.offsets[unknowns.rows]
         trial_places = pairing.trial_places()
-        for k in range(int(largest(comm, unknowns.sizes))):
+        for k in range(int(largest(self._D.mesh.comm, unknowns.sizes))):
             of_unknown = pairing.with_trial_values(pairing.trial.data * (trial_places == k)).trial
             shift = step * of_unknown.sum(axis=1).reshape(-1, 1 + self._D.mesh.dim)
             gradient = None if state.gradient is None else state.gradient + shift[:, 1:]
             moved = state._replace(u=state.u + shift[:, 0], gradient=gradient)
-            after = self._forces(values._replace(state=moved), own + step * (places == k), stencil)
+            after = self._shares(values._replace(state=moved), stencil)[0]
+            change = ((0 if after is None else after) - before) * jumps / step
+            forces = np.bincount(rows, change, count) - np.bincount(columns, change, count)
             chosen = places[columns] == k
-            matrices[chosen] = (after - forces)[rows[chosen]] / step
+            matrices[chosen] = forces[rows[chosen]]
         return Elements(unknowns, matrices)
-
-    def _forces(self, values: BlockValues, own: Array, stencil: Stencil) -> Array:
-        """Return d u for each unknown of each element, whose values are `own`."""
-        block, samples = values.block, self.samples(values, stencil)
-        velocities, tensors = samples["velocity"].values, samples["diffusion"].values
-        centred = block.elements(np.pad(velocities, ((0, 0), (1, 0)))[:, None]).matrices
-        added = self._stabiliser(block, centred, velocities, tensors)
-        if isinstance(added, float):
-            return np.zeros(len(own))
-        rows, columns = block.pairing.local_indices()
-        return np.bincount(rows, added * own[columns], len(own))

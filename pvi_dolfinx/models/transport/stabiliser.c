@@ -37,19 +37,22 @@ static double edge_peclet(const double *slowness, const double *x, const double 
   return sqrt(steepness) * sqrt(span) / 2;
 }
 
-/* The element matrices of Σ d_ij (u_i − u_j)(v_i − v_j), from those of the centred scheme, c, and
- * of the true diffusion, k. The upwind scheme does not read k. */
-void added_diffusion(int elements, const int *start, const double *x, const double *slowness,
-                     const double *peclet, const double *c, const double *k, int scheme,
-                     double *restrict result) {
+/* The share of each d_ij that goes with the unknown i, so that d_ij = result_ij + result_ji. It is
+ * found from the centred element matrices c and those of the true diffusion, k, which the upwind
+ * scheme does not read. */
+void edge_shares(int elements, const int *start, const double *x, const double *slowness,
+                 const double *peclet, const double *c, const double *k, int scheme, double least,
+                 double upwind_share, double *restrict result) {
   for (long e = 0, first = 0; e < elements; e++) {
     long size = start[e + 1] - start[e];
     const double *own = x + (long)start[e] * DIM;
-    double auto_share = 1 - 1 / larger(peclet[e], 1);
+    double auto_share = 1 - 1 / larger(peclet[e], 1), greatest = 0;
+    for (int i = 0; i < size; i++)
+      for (int j = 0; j < size; j++)
+        if (j != i) greatest = larger(greatest, fabs(c[first + i * size + j]));
     for (int i = 0; i < size; i++) {
-      double sum = 0;
-      for (int j = 0; j < size; j++) {
-        if (j == i) continue;
+      result[first + i * size + i] = 0;
+      for (int j = 0; j < i; j++) {
         long ij = first + i * size + j, ji = first + j * size + i;
         double m = larger(larger(c[ij], c[ji]), 0);
         double d = scheme == AUTO ? auto_share * m : m;
@@ -61,10 +64,12 @@ void added_diffusion(int elements, const int *start, const double *x, const doub
           double lacking = m - d + smaller(k[ij], 0);
           d += smaller(larger(lacking, 0), larger(peclet[e] - 1, 0) * m);
         }
-        result[ij] = -d;
-        sum += d;
+        d += least * auto_share * greatest;
+        double moduli = fabs(c[ij]) + fabs(c[ji]);
+        double bias = moduli > 0 ? (upwind_share - 0.5) * (c[ij] - c[ji]) / moduli : 0;
+        result[ij] = (0.5 + bias) * d;
+        result[ji] = (0.5 - bias) * d;
       }
-      result[first + i * size + i] = sum;
     }
     first += size * size;
   }

@@ -6,15 +6,20 @@ import warnings
 
 import numpy as np
 
-from pvi_dolfinx.exceptions import PviWarning
+from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.points import host_corners
 from pvi_dolfinx.methods import forms
+from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.support.arrays import Array, dot, inverse, length
-from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.communicators import largest, total
 from pvi_dolfinx.support.compiler import doubles, ints, load_for_dimension
 
 _GREATEST_PECLET = 1e12  # stands for a direction with no diffusion
+# At a sealed wall, the least diffusion that keeps a drift from oscillating would leave the wall's
+# unknown without an equation. So the Péclet number of a drift counts this many times.
+_DRIFT_CAUTION = 2.0
+_LEAST = 0.05  # of an element's greatest |c_ij|: what a non-conforming method adds on every edge
 _ADDING = ("auto", "upwind", "fitted")  # the schemes that add diffusion, as stabiliser.c lists them
 
 
@@ -36,15 +41,27 @@ class Stabiliser:
     for every method of lowest order, which is exact at the unknowns for constant coefficients.
     """
 
-    def __init__(self, D: GradientDiscretisation, scheme: str) -> None:
+    def __init__(self, D: GradientDiscretisation, scheme: str, is_drift: bool) -> None:
         self._D = D
         self._scheme = scheme
+        self._name = "drift" if is_drift else "velocity"
+        self._caution = _DRIFT_CAUTION if is_drift and scheme == "auto" else 1.0
+        # Unknowns with no mass need an equation also where the flow runs along their face.
+        needs_least = D.flux_faces() is not None and (
+            is_drift or (scheme == "auto" and D.mesh.dim > 1)
+        )
+        self._least = _LEAST if needs_least else 0.0
         self._kernels = load_for_dimension(__file__, "stabiliser", D.mesh.dim)
 
     def __call__(
-        self, block: forms.Block, centred: Array, velocities: Array, tensors: Array
-    ) -> Array | float:
-        """What to add to the element matrices, given b and Λ at the points. Collective."""
+        self, block: forms.Block, centred: Elements, velocities: Array, tensors: Array
+    ) -> tuple[Array | None, float]:
+        """Return the shares of the d_ij, given b and Λ at the points of a block. Collective.
+
+        Returns:
+            Element matrices s with d_ij = s_ij + s_ji, and the greatest Péclet number on any rank;
+            or None and 0 if the scheme adds nothing.
+        """
         mesh, pairing = self._D.mesh, block.pairing
         starts = pairing.first_points[:-1]
         if not len(starts):
@@ -53,24 +70,39 @@ class Stabiliser:
             spread, flow = (
                 np.add.reduceat(block.weighted(v), starts) for v in (tensors, velocities)
             )
-            slowness = _slowness(spread, flow, mesh.h)
-        if (
-            self._scheme in ("auto", "centred")
-            and largest(mesh.comm, length(slowness)) * mesh.h <= 2
-        ):
-            return 0.0
+            slowness = self._caution * _slowness(spread, flow, mesh.h)
+        is_optional = self._scheme in ("auto", "centred")
+        if is_optional and largest(mesh.comm, length(slowness)) * mesh.h <= 2:
+            return None, 0.0
         x = self._D.x.take(pairing.unknowns.values, axis=0)
         elements = len(starts), pairing.unknowns.offsets, *doubles(x, slowness)
         peclet = self._peclet_of_hosts(block, slowness)
         self._kernels.raise_to_extents(*elements, peclet)
-        if self._scheme == "centred":
-            _warn_of_oscillations(largest(mesh.comm, peclet))
-            return 0.0
+        greatest = largest(mesh.comm, peclet)
+        if greatest > 1:
+            self._check_scheme(tensors)
+        if self._scheme == "centred" or (is_optional and greatest <= 1):
+            return None, 0.0
         diffusion = None if self._scheme == "upwind" else self._diffusion(block, tensors)
-        result = np.empty_like(centred)
-        scheme = _ADDING.index(self._scheme)
-        self._kernels.added_diffusion(*elements, peclet, centred, diffusion, scheme, result)
-        return result
+        result = np.empty_like(centred.matrices)
+        choices = _ADDING.index(self._scheme), self._least, self._D.upwind_share
+        self._kernels.edge_shares(*elements, peclet, centred.matrices, diffusion, *choices, result)
+        return result, greatest
+
+    def _check_scheme(self, tensors: Array) -> None:
+        """Warn or refuse if the scheme does not suit a Péclet number above 1. Collective."""
+        if self._scheme == "centred":
+            warnings.warn(
+                f"{self._name}: the cell Péclet number exceeds 1, so the centred scheme may "
+                'oscillate. Take advection = "auto" or "upwind".',
+                PviWarning,
+                stacklevel=2,
+            )
+        if self._scheme == "fitted" and total(self._D.mesh.comm, _is_anisotropic(tensors)):
+            raise InputError(
+                'advection: "fitted" is wrong for a diffusion that differs by direction, where the '
+                'cell Péclet number exceeds 1. Take advection = "auto".'
+            )
 
     def _peclet_of_hosts(self, block: forms.Block, slowness: Array) -> Array:
         """Pe over the first host of each element, whose corners may lie beyond the unknowns."""
@@ -104,11 +136,7 @@ def _slowness(tensors: Array, velocities: Array, h: float) -> Array:
     return dot(inverse(raised)[0], velocities[:, None])
 
 
-def _warn_of_oscillations(peclet: float) -> None:
-    if peclet > 1:
-        warnings.warn(
-            "velocity: the cell Péclet number exceeds 1, so the centred scheme may oscillate. "
-            'Take advection = "auto" or "fitted".',
-            PviWarning,
-            stacklevel=2,
-        )
+def _is_anisotropic(tensors: Array) -> bool:
+    if tensors.ndim == 1:
+        return False
+    return not np.allclose(tensors, tensors[:, :1, :1] * np.eye(tensors.shape[1]), atol=0)
