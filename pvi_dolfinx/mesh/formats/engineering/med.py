@@ -17,10 +17,11 @@ from pvi_dolfinx.mesh.annotations import Location, NamedArray
 from pvi_dolfinx.mesh.building.draft import Draft
 from pvi_dolfinx.mesh.formats.elements import (
     SEVERAL_TIMES,
-    Block,
-    Elements,
+    ElementBlock,
+    FileElements,
     groups_by_value,
     left_out,
+    refusing_damage,
     united,
 )
 from pvi_dolfinx.mesh.formats.tokens import spans
@@ -50,19 +51,15 @@ _Tree = dict[str, Any]
 def read_med(path: Path) -> Draft:
     """Read the first mesh of a MED file, with its groups as tags and its fields as arrays."""
     file = run("HDF5", hdf_side.tree, str(path), size=10 * path.stat().st_size)
-    try:
+    with refusing_damage("MED"):
         return _elements(file).draft()
-    except InputError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"it is no MED mesh, or it is damaged ({error!r}).") from None
 
 
 def _children(group: _Tree) -> _Tree:
     return {name: child for name, child in group.items() if isinstance(child, dict)}
 
 
-def _elements(file: _Tree) -> Elements:
+def _elements(file: _Tree) -> FileElements:
     (name, mesh), *others = _children(file["ENS_MAA"]).items()
     if mesh.get("TYP"):
         raise InputError("its mesh is a structured grid. Save it as an unstructured mesh.")
@@ -83,7 +80,7 @@ def _elements(file: _Tree) -> Elements:
             rows[f"{entity}.{kind}"] = sum(map(len, families)) + np.arange(len(block.corners))
             families.append(_families(group, len(block.corners)))
             blocks.append(block)
-    found = Elements.from_blocks(vertices, blocks, skipped)
+    found = FileElements.from_blocks(vertices, blocks, skipped)
 
     declared = mesh.get("FAS") or file.get("FAS", {}).get(name, {})
     on_elements = _group_names(declared.get("ELEME", {}))
@@ -113,21 +110,22 @@ def _table(dataset: _Tree) -> Array:
     return dataset["values"].reshape(-1, int(dataset["NBR"])).T
 
 
-def _block(kind: str, group: _Tree) -> Block | None:
+def _block(kind: str, group: _Tree) -> ElementBlock | None:
     """Return the elements of one type, or None for structural elements such as balls."""
     if kind in _SHAPES:
         dim, size = _SHAPES[kind]
-        table = _table(group["NOD"]) - 1
-        return Block(dim, Ragged.from_table(table[:, :size]), table.shape[1] > size)
+        return ElementBlock.from_nodes(dim, _table(group["NOD"]) - 1, size)
     if kind not in (_POLYGON, _QUADRATIC_POLYGON, _POLYHEDRON):
         return None
     cycles = Ragged(group["INN"]["values"] - 1, group["NOD"]["values"] - 1)
     if kind == _POLYHEDRON:
         first_faces = group["IFN"]["values"] - 1
         corners = Ragged(cycles.offsets[first_faces], cycles.values)
-        return Block(3, corners, curved=False, faces=(np.diff(first_faces), cycles))
+        return ElementBlock(3, corners, curved=False, faces=(np.diff(first_faces), cycles))
     curved = kind == _QUADRATIC_POLYGON
-    return Block(2, spans(cycles.values, cycles.offsets[:-1], cycles.sizes // (1 + curved)), curved)
+    return ElementBlock(
+        2, spans(cycles.values, cycles.offsets[:-1], cycles.sizes // (1 + curved)), curved
+    )
 
 
 def _families(group: _Tree, count: int) -> Array:
@@ -150,7 +148,7 @@ def _groups(families: Array, names: dict[int, list[str]], first: int) -> list[Gr
 
     A family is a tag by its own number if the file does not declare it, or has no groups at all.
     """
-    found = [f for f in groups_by_value(families, np.arange(len(families))) if f.number != 0]
+    found = [f for f in groups_by_value(families) if f.number != 0]
     nameless = [f for f in found if f.number not in names] if any(names.values()) else found
     members: dict[str, list[Array]] = {}
     for family in reversed(found):  # Families of elements are counted downwards from −1.
