@@ -40,6 +40,8 @@ class GradientDiscretisation(ABC):
         gradient_degree: That of ∇_D u.
         output_degree: 2 if files, pictures and errors should show `value` as a quadratic.
         upwind_share: The weight of an edge's upstream end in the default scheme of advection.
+        crosswind_damping: The share of an element's strongest advection that this scheme adds as
+            a diffusion on all its edges.
         basis_name: What the unknowns are coefficients of, which checkpoints record.
         mesh: The mesh.
         layout: Who owns which unknown.
@@ -57,6 +59,7 @@ class GradientDiscretisation(ABC):
     gradient_degree: int
     output_degree: ClassVar[int] = 1
     upwind_share: ClassVar[float] = 0.5
+    crosswind_damping: ClassVar[float] = 0.0
     basis_name: str = "nodal"
     layout: Layout
     x: Array

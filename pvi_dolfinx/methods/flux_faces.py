@@ -54,7 +54,7 @@ class FluxFaces:
 
     def rules(self) -> Iterator[Quadrature]:
         """Yield the rule for a flow through the faces. Collective."""
-        return self.sides(self.D, DATA_DEGREE + max(self.D.degree, 1))
+        return self.sides(self.D, DATA_DEGREE + 1 + self.D.gradient_degree)
 
     def jump(self, is_natural: Array, points: Points) -> sp.csr_array:
         """Return (v_σ − Π_D v) n, which tests a flux on faces as ∇v does in cells.

@@ -50,6 +50,9 @@ class HHO(GradientDiscretisation):
     degree = 1  # that of the trace, which rules on faces must integrate; Π_D has degree 0
     gradient_degree = 2
     output_degree = 2
+    # With these, a front overshoots by less than a tenth, along the flow and across it.
+    upwind_share = 2 / 3
+    crosswind_damping = 2.0
 
     def __init__(self, mesh: object) -> None:
         super().__init__(mesh)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,7 +24,7 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce
 
 _STEP = 1e-7  # of the size of u: near √ε, which balances a forward difference's two errors
-_SHOCK = 0.05  # of the range of u: the roughness at which an edge is half way to the upwind scheme
+_SHOCK = 0.25  # of the range of u: the roughness at which an edge is half way to the upwind scheme
 
 
 class LinearTransport(MatrixIntegral):
@@ -105,15 +105,15 @@ class NonlinearTransport(NonlinearIntegral):
         return self._edges.room
 
     def residual(self, u: Array, stencil: Stencil) -> Array:
-        shares, peclet = self._all_shares(self.values(u, stencil), stencil)
+        shares, peclet = self._all_shares(u, stencil)
         weights = self.form.sum(shares).data[self._edges.entries]
         result = self._edges.differences.T @ (weights * self._limited(u, stencil)[0])
         return sum((matrix @ u for matrix in self._conservation(peclet, stencil)), result)
 
     def jacobian(self, u: Array, stencil: Stencil) -> sp.csr_array:
         edges, blocks = self._edges, self.values(u, stencil)
-        shares, peclet = self._all_shares(blocks, stencil)
-        if not peclet:
+        shares, peclet = self._all_shares(u, stencil)
+        if not shares:
             return edges.room
         weights = self.form.sum(shares).data[edges.entries]
         limited, by_difference, by_roughness = self._limited(u, stencil)
@@ -121,7 +121,8 @@ class NonlinearTransport(NonlinearIntegral):
         on_edges = self._pattern.copy()
         on_edges.data[edges.entries] = limited
         step = _STEP * (largest(self._D.mesh.comm, u) or 1.0)
-        changes = [self._differences(values, on_edges, step, stencil) for values in blocks]
+        top_speed = self._top_speed(u, stencil)
+        changes = [self._differences(each, on_edges, step, stencil, top_speed) for each in blocks]
         parts += [self.form.sum(changes), *self._conservation(peclet, stencil)]
         return edges.summed(parts, edges.room)
 
@@ -129,7 +130,7 @@ class NonlinearTransport(NonlinearIntegral):
         """Warn if a velocity that depends on u is too strong for the diffusion."""
         if self._has_warned or self._flow.is_drift or not self._flow.field.uses_value:
             return
-        if self._all_shares(self.values(u, stencil), stencil)[1] > 1:
+        if self._all_shares(u, stencil)[1] > 1:
             self._has_warned = True
             warnings.warn(
                 "velocity: it depends on u, and the cell Péclet number exceeds 1, so mass is not "
@@ -145,47 +146,65 @@ class NonlinearTransport(NonlinearIntegral):
     def _limited(self, u: Array, stencil: Stencil) -> tuple[Array, Array, Array]:
         """Return what diffuses on each edge, and its slopes in the difference and the roughness."""
         difference, roughness = self._edges.differences @ u, self._edges.roughness(u)
-        # As a rule the last level sets the scale, which is then a constant of the step.
-        ranges = [self._range(level) for _, level in stencil.past[:1]]
-        ratio = roughness / (_SHOCK * max([*ranges, self._range(u) / 2]) or 1.0)
-        smooth = 1 / (1 + ratio**2)
-        excess = (difference - roughness) * ratio * smooth**2
-        scale = np.divide(ratio, roughness, out=np.zeros(len(ratio)), where=roughness != 0)
-        limited = difference + smooth * (roughness - difference)
-        return limited, 1 - smooth, smooth + 2 * excess * scale
+        scale = _SHOCK * _scale(self._range, u, stencil) or 1.0
+        smooth = 1 / (1 + (roughness / scale) ** 2)
+        slope = -2 * smooth**2 * roughness / scale**2
+        linear_part = difference - roughness
+        return difference - smooth * linear_part, 1 - smooth, smooth - slope * linear_part
 
     def _range(self, u: Array) -> float:
         ends = [u.max(initial=-np.inf), -u.min(initial=np.inf)]
         return float(reduce(self._D.mesh.comm, ends, MPI.MAX).sum())
 
-    def _all_shares(
-        self, blocks: list[BlockValues], stencil: Stencil
-    ) -> tuple[list[Elements], float]:
+    def _all_shares(self, u: Array, stencil: Stencil) -> tuple[list[Elements], float]:
         """Return the d_ij of the blocks that have any, and the greatest Péclet number in those."""
-        found = [
-            (values.block.pairing.unknowns, *self._shares(values, stencil)) for values in blocks
-        ]
-        shares = [Elements(unknowns, each) for unknowns, each, _ in found if each is not None]
-        return shares, max(peclet for *_, peclet in found)
+        result, greatest, top_speed = [], 0.0, self._top_speed(u, stencil)
+        for values in self.values(u, stencil):
+            shares, peclet = self._shares(values, stencil, top_speed)
+            greatest = max(greatest, peclet)
+            if shares is not None:
+                result.append(Elements(values.block.pairing.unknowns, shares))
+        return result, greatest
 
-    def _shares(self, values: BlockValues, stencil: Stencil) -> tuple[Array | None, float]:
+    def _shares(
+        self, values: BlockValues, stencil: Stencil, top_speed: float
+    ) -> tuple[Array | None, float]:
+        speeds, tensors = self._coefficients(values, stencil)
+        centred = values.block.elements(np.pad(speeds, ((0, 0), (1, 0)))[:, None])
+        return self._flow.stabiliser(values.block, centred, speeds, tensors, top_speed)
+
+    def _coefficients(self, values: BlockValues, stencil: Stencil) -> tuple[Array, Array]:
+        """Return the velocity at which u travels, and Λ. A flux b u travels at its slope in u."""
         is_flux = self._flow.is_drift and self._flow.field.uses_value
-        block, samples = values.block, self.samples(values, stencil, slopes=is_flux)
+        samples = self.samples(values, stencil, slopes=is_flux)
         speeds, by_u = samples["velocity"][:2]
-        if is_flux and by_u is not None:  # The flux b u travels at its derivative in u.
+        if is_flux and by_u is not None:
             speeds = speeds + by_u * values.state.u[:, None]
-        centred = block.elements(np.pad(speeds, ((0, 0), (1, 0)))[:, None])
-        return self._flow.stabiliser(block, centred, speeds, samples["diffusion"].values)
+        return speeds, samples["diffusion"].values
+
+    def _top_speed(self, u: Array, stencil: Stencil) -> float:
+        """Return the greatest speed, for a method that needs it, and otherwise 0."""
+
+        def speed_of(level: Array) -> float:
+            speeds = (self._coefficients(each, stencil)[0] for each in self.values(level, stencil))
+            return max(largest(self._D.mesh.comm, each) for each in speeds)
+
+        return _scale(speed_of, u, stencil) if self._flow.stabiliser.needs_top_speed else 0.0
 
     def _differences(
-        self, values: BlockValues, on_edges: sp.csr_array, step: float, stencil: Stencil
+        self,
+        values: BlockValues,
+        on_edges: sp.csr_array,
+        step: float,
+        stencil: Stencil,
+        top_speed: float,
     ) -> Elements:
         """Return the derivative of a block's forces through the d_ij alone."""
         pairing, state = values.block.pairing, values.state
         unknowns = pairing.unknowns
         rows, columns = pairing.local_indices()
         matrices = np.zeros(len(rows))
-        before = self._shares(values, stencil)[0]
+        before = self._shares(values, stencil, top_speed)[0]
         if before is None:
             return Elements(unknowns, matrices)
         jumps = on_edges[unknowns.values[rows], unknowns.values[columns]] if len(rows) else matrices
@@ -197,9 +216,14 @@ class NonlinearTransport(NonlinearIntegral):
             shift = step * of_unknown.sum(axis=1).reshape(-1, 1 + self._D.mesh.dim)
             gradient = None if state.gradient is None else state.gradient + shift[:, 1:]
             moved = state._replace(u=state.u + shift[:, 0], gradient=gradient)
-            after = self._shares(values._replace(state=moved), stencil)[0]
+            after = self._shares(values._replace(state=moved), stencil, top_speed)[0]
             change = ((0 if after is None else after) - before) * jumps / step
             forces = np.bincount(rows, change, count) - np.bincount(columns, change, count)
             chosen = places[columns] == k
             matrices[chosen] = forces[rows[chosen]]
         return Elements(unknowns, matrices)
+
+
+def _scale(measure: Callable[[Array], float], u: Array, stencil: Stencil) -> float:
+    """Return a measure of u. As a rule the last level sets it, so it is a constant of the step."""
+    return max([measure(u) / 2, *(measure(level) for _, level in stencil.past[:1])])

@@ -58,6 +58,13 @@ class Transport:
     @cached_property
     def gradients(self) -> NodalGradients:
         """The gradients that the default scheme takes off the differences of u."""
+        result = NodalGradients(self.D, self.is_outflow)
+        self.halo = result.halo
+        return result
+
+    @cached_property
+    def is_outflow(self) -> Array:
+        """Marks the unknowns on the faces where a flow leaves, and so a layer can form."""
         faces = self._boundaries.faces
         is_outflow = np.zeros(len(faces.cones), dtype=bool)
         for field in self._fields:
@@ -68,10 +75,7 @@ class Transport:
                 b = field(faces.centres, float(t))
                 least = _GRAZING * largest(self.D.mesh.comm, b)
                 is_outflow |= dot(b, cone_normals(faces.centres)) > least
-        marks = faces.weights_on(is_outflow & ~self._boundaries.periodic_faces) > 0
-        result = NodalGradients(self.D, marks)
-        self.halo = result.halo
-        return result
+        return faces.weights_on(is_outflow & ~self._boundaries.periodic_faces) > 0
 
     def on_boundary(self, *, with_fixed: bool) -> Array:
         """Mark the unknowns on the faces of the boundary that are not periodic."""
@@ -104,7 +108,7 @@ class Flow:
         self.field = field
         self.diffusion = diffusion
         self.is_drift = is_drift
-        self.stabiliser = Stabiliser(self.D, transport.scheme, is_drift)
+        self.stabiliser = Stabiliser(transport, is_drift)
         self._corrections: Memo[list[sp.csr_array]] = Memo()
 
     def gradients(self) -> NodalGradients | None:

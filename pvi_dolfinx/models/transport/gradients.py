@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from pvi_dolfinx.methods.base import GradientDiscretisation, rows
 from pvi_dolfinx.methods.forms import Form, scaled
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import by_rank
+from pvi_dolfinx.support.communicators import by_rank, total
 from pvi_dolfinx.support.layout import Layout
 
+_ROUNDS = 5  # of borrowing from neighbours, which reach into the corner of a box of tetrahedra
 _ROUND_OFF = 1e-12  # of the largest entry in its row: an entry that cancels in exact arithmetic
 
 
@@ -37,13 +38,17 @@ class NodalGradients:
         slopes = _renumbered(slopes, layout.global_indices(), layout.total)
         is_clear = members @ is_outflow == 0
         gradients, is_known = self._at_unknowns(members, measures * is_clear, slopes)
-        for is_last in (False, True):  # In the end an element falls back on its own gradient.
-            known_members = members @ sp.diags_array(is_known.astype(float))
-            counts = known_members.sum(axis=1)
-            borrowed = self._by_axis(scaled(known_members, 1 / counts.clip(1))) @ gradients
-            source, weights = (slopes, measures) if is_last else (borrowed, measures * (counts > 0))
-            unknown_members = members @ sp.diags_array((~is_known).astype(float))
-            more, is_found = self._at_unknowns(unknown_members, weights, source)
+        for rounds_left in reversed(range(_ROUNDS)):
+            if not total(layout.comm, (members @ ~is_known).any()):
+                break
+            source, weights = slopes, measures  # In the end an element has to use its own.
+            if rounds_left:
+                known_members = members @ sp.diags_array(is_known.astype(float))
+                counts = known_members.sum(axis=1)
+                source = self._by_axis(scaled(known_members, 1 / counts.clip(1))) @ gradients
+                weights = measures * (counts > 0)
+            other_members = members @ sp.diags_array((~is_known).astype(float))
+            more, is_found = self._at_unknowns(other_members, weights, source)
             gradients, is_known = gradients + more, is_known | is_found
 
         read = np.unique(gradients.indices)

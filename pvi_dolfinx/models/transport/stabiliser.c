@@ -41,7 +41,7 @@ static double edge_peclet(const double *slowness, const double *x, const double 
  * found from the centred element matrices c and those of the true diffusion, k, which the upwind
  * scheme does not read. */
 void edge_shares(int elements, const int *start, const double *x, const double *slowness,
-                 const double *peclet, const double *c, const double *k, int scheme, double least,
+                 const double *peclet, const double *c, const double *k, int scheme, const double *least,
                  double upwind_share, double *restrict result) {
   for (long e = 0, first = 0; e < elements; e++) {
     long size = start[e + 1] - start[e];
@@ -64,7 +64,7 @@ void edge_shares(int elements, const int *start, const double *x, const double *
           double lacking = m - d + smaller(k[ij], 0);
           d += smaller(larger(lacking, 0), larger(peclet[e] - 1, 0) * m);
         }
-        d += least * auto_share * greatest;
+        d += least[e] * auto_share * greatest;
         double moduli = fabs(c[ij]) + fabs(c[ji]);
         double bias = moduli > 0 ? (upwind_share - 0.5) * (c[ij] - c[ji]) / moduli : 0;
         result[ij] = (0.5 + bias) * d;

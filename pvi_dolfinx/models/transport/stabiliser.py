@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviWarning
 from pvi_dolfinx.mesh.points import host_corners
 from pvi_dolfinx.methods import forms
-from pvi_dolfinx.methods.assembly.elements import Elements
-from pvi_dolfinx.methods.base import GradientDiscretisation
+from pvi_dolfinx.methods.assembly.elements import Elements, Pairing
 from pvi_dolfinx.support.arrays import Array, dot, inverse, length
 from pvi_dolfinx.support.communicators import largest, total
 from pvi_dolfinx.support.compiler import doubles, ints, load_for_dimension
+
+if TYPE_CHECKING:
+    from pvi_dolfinx.models.transport.flow import Transport
 
 _GREATEST_PECLET = 1e12  # stands for a direction with no diffusion
 # At a sealed wall, the least diffusion that keeps a drift from oscillating would leave the wall's
 # unknown without an equation. So the Péclet number of a drift counts this many times.
 _DRIFT_CAUTION = 2.0
+# A face with no mass needs an equation also where the flow runs along it.
 _LEAST = 0.05  # of an element's greatest |c_ij|: what a non-conforming method adds on every edge
 _ADDING = ("auto", "upwind", "fitted")  # the schemes that add diffusion, as stabiliser.c lists them
 
@@ -41,27 +45,49 @@ class Stabiliser:
     for every method of lowest order, which is exact at the unknowns for constant coefficients.
     """
 
-    def __init__(self, D: GradientDiscretisation, scheme: str, is_drift: bool) -> None:
-        self._D = D
-        self._scheme = scheme
+    def __init__(self, transport: Transport, is_drift: bool) -> None:
+        self._transport = transport
+        self._D = D = transport.D
+        self._scheme = scheme = transport.scheme
         self._name = "drift" if is_drift else "velocity"
         self._caution = _DRIFT_CAUTION if is_drift and scheme == "auto" else 1.0
-        # Unknowns with no mass need an equation also where the flow runs along their face.
-        needs_least = D.flux_faces() is not None and (
-            is_drift or (scheme == "auto" and D.mesh.dim > 1)
-        )
+        faces = D.flux_faces()
+        needs_least = faces and (is_drift or (scheme == "auto" and D.mesh.dim > 1))
         self._least = _LEAST if needs_least else 0.0
+        self.needs_top_speed = bool(is_drift and faces and faces.value_gradient)
         self._kernels = load_for_dimension(__file__, "stabiliser", D.mesh.dim)
 
     def __call__(
-        self, block: forms.Block, centred: Elements, velocities: Array, tensors: Array
+        self,
+        block: forms.Block,
+        centred: Elements,
+        velocities: Array,
+        tensors: Array,
+        top_speed: float = 0.0,
     ) -> tuple[Array | None, float]:
         """Return the shares of the d_ij, given b and Λ at the points of a block. Collective.
 
+        Where the speed vanishes with u, a face with no mass would have no equation. So, with a
+        `top_speed`, the edges have at least the diffusion that a small share of it calls for.
+
         Returns:
-            Element matrices s with d_ij = s_ij + s_ji, and the greatest Péclet number on any rank;
-            or None and 0 if the scheme adds nothing.
+            Element matrices s with d_ij = s_ij + s_ji, or None if the scheme adds nothing; and the
+            greatest Péclet number on any rank, or 0 if that is not above 1 and does not matter.
         """
+        shares, peclet = self._for_flow(block, centred, velocities, tensors)
+        if not top_speed:
+            return shares, peclet
+        mesh = self._D.mesh
+        sizes = tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2) / mesh.dim
+        wanted = _LEAST * top_speed * mesh.polytopes.diameters[block.rule.points.cells]
+        lacking = (wanted - sizes).clip(0)
+        if not largest(mesh.comm, lacking):
+            return shares, peclet
+        return abs(self._diffusion(block, lacking)) / 2 + (0 if shares is None else shares), peclet
+
+    def _for_flow(
+        self, block: forms.Block, centred: Elements, velocities: Array, tensors: Array
+    ) -> tuple[Array | None, float]:
         mesh, pairing = self._D.mesh, block.pairing
         starts = pairing.first_points[:-1]
         if not len(starts):
@@ -85,9 +111,21 @@ class Stabiliser:
             return None, 0.0
         diffusion = None if self._scheme == "upwind" else self._diffusion(block, tensors)
         result = np.empty_like(centred.matrices)
-        choices = _ADDING.index(self._scheme), self._least, self._D.upwind_share
+        choices = _ADDING.index(self._scheme), self._least_shares(pairing), self._D.upwind_share
         self._kernels.edge_shares(*elements, peclet, centred.matrices, diffusion, *choices, result)
         return result, greatest
+
+    def _least_shares(self, pairing: Pairing) -> Array:
+        """Return the share of its greatest |c_ij| that each element adds on all of its edges.
+
+        At an outflow it is small, since it would carry a layer upstream. Collective.
+        """
+        unknowns = pairing.unknowns
+        damping = self._D.crosswind_damping if self._scheme == "auto" else 0.0
+        if not (damping and self._D.mesh.dim > 1):
+            return np.full(len(unknowns), self._least)
+        at_outflow = unknowns.sum(self._transport.is_outflow[unknowns.values].astype(float)) > 0
+        return np.where(at_outflow, self._least, damping)
 
     def _check_scheme(self, tensors: Array) -> None:
         """Warn or refuse if the scheme does not suit a Péclet number above 1. Collective."""
