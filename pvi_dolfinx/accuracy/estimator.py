@@ -108,6 +108,9 @@ def _outside_the_theory(model: GradientModel) -> str:
         **{term.name: True for term in terms if not _is_covered(term, problem)},
         "data that depend on u": any(f.nonlinear for i in equation.integrals for f in i.fields),
         "an obstacle on a part of the domain": problem.obstacle_where is not None,
+        "an obstacle with a ridge along faces": any(
+            o.has_ridges for o in model.convex_set.obstacles
+        ),
         "curved coordinates": D.coordinate_system.power > 0,
         "diffusion in non-divergence form": not problem.divergence_form,
         "events": bool(problem.changes),

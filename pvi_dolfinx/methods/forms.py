@@ -11,12 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.mesh.points import Points, Quadrature
+from pvi_dolfinx.exceptions import InputError
+from pvi_dolfinx.mesh.mesh import Mesh
+from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
 from pvi_dolfinx.methods.assembly.elements import Elements, Pairing, summed
 from pvi_dolfinx.methods.assembly.patterns import pattern_of, unmarked
 from pvi_dolfinx.methods.base import GradientDiscretisation, add_transposed
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.support.arrays import Array, Ragged
+from pvi_dolfinx.support.communicators import total
 
 DATA_DEGREE = 2  # of the rule for data that are not constant on cells
 Reconstruction = Callable[[Points], sp.csr_array]
@@ -179,6 +182,18 @@ def gradient_values(D: GradientDiscretisation, u: Array, points: Points, per_pie
     """∇_D u at the points of a quadrature, of shape (points, d)."""
     stride = per_piece if D.gradient_degree == 0 else 1
     return np.repeat((D.gradient(points[::stride]) @ u).reshape(-1, D.mesh.dim), stride, axis=0)
+
+
+def vanishes_on(obstacle: Field | None, diffusion: Field, mesh: Mesh) -> bool:
+    """Whether Λ is 0 somewhere for a sloping u that is on the obstacle, or else 0. Collective."""
+    points = cell_centres(mesh)
+    try:
+        u = np.zeros(len(points)) if obstacle is None else obstacle(points, 0.0)
+        tensors = diffusion.at(points, 0.0, np.where(np.isfinite(u), u, 0), np.ones_like(points.x))
+    except InputError:  # such a u need never occur
+        return False
+    is_zero = ~tensors.any(axis=tuple(range(1, tensors.ndim)))
+    return total(mesh.comm, is_zero.any()) > 0
 
 
 def applied(tensors: Array, vectors: Array) -> Array:

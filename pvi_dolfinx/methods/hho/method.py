@@ -11,18 +11,17 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, rows
 from pvi_dolfinx.methods.flux_faces import FluxFaces
+from pvi_dolfinx.methods.forms import vanishes_on
 from pvi_dolfinx.methods.hho.cells import CellTables, outer
 from pvi_dolfinx.methods.hho.faces import FaceNodes, Projection, cone_blocks, number_nodes
 from pvi_dolfinx.methods.polytopal import in_cones
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, length
-from pvi_dolfinx.support.communicators import total
 
 _LOAD_DEGREE = 4  # cell means must be better than the scheme, also where the source has a kink
 _ALIGNED = 1e-6  # the angle between a face's normal and an axis of Λ that a file's rounding makes
@@ -131,7 +130,7 @@ class HHO(GradientDiscretisation):
         result = copy(self)
         result._full_gradient = True
         result._tilt_weights = np.ones(len(self.cell_unknowns))
-        result._has_fronts = diffusion.nonlinear and _vanishes_on(obstacle, diffusion, self.mesh)
+        result._has_fronts = diffusion.nonlinear and vanishes_on(obstacle, diffusion, self.mesh)
         if diffusion.nonlinear:
             return result
         tensors = diffusion(cell_centres(self.mesh), 0.0)
@@ -225,18 +224,6 @@ class HHO(GradientDiscretisation):
         return scale[:, None] * (
             q0[:, None] / d + (self._tilt_weights[cells] * q1)[:, None] * tilts
         )
-
-
-def _vanishes_on(obstacle: Field | None, diffusion: Field, mesh: Mesh) -> bool:
-    """Whether Λ is 0 somewhere for a sloping u that is on the obstacle, or else 0. Collective."""
-    points = cell_centres(mesh)
-    try:
-        u = np.zeros(len(points)) if obstacle is None else obstacle(points, 0.0)
-        tensors = diffusion.at(points, 0.0, np.where(np.isfinite(u), u, 0), np.ones_like(points.x))
-    except InputError:  # such a u need never occur
-        return False
-    is_zero = ~tensors.any(axis=tuple(range(1, tensors.ndim)))
-    return total(mesh.comm, is_zero.any()) > 0
 
 
 def _tilt_weights(mesh: Mesh, tensors: Array) -> Array:

@@ -15,10 +15,12 @@ from pvi_dolfinx.methods.locate import nearest_unknowns
 from pvi_dolfinx.models.conditions.faces import Faces, tagged_or_met
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.problem.regions import Region
-from pvi_dolfinx.support.arrays import Array
+from pvi_dolfinx.support.arrays import Array, first_uses
 from pvi_dolfinx.support.communicators import reduce, total
 from pvi_dolfinx.support.layout import Layout
 
+_NEAR = 1e-3  # of the way from a face to its cell's centre: where a bound is sampled for a kink
+_ROUND_OFF = 1e-12  # of a bound's value
 _STRAY = 0.25  # of a region's vertices that may lie away from its unknowns, as at sharp corners
 
 
@@ -27,11 +29,12 @@ class Obstacle:
 
     It bounds the unknowns of `D.bounded` in the region. Where that is too thin to hold any, as
     along a wire, it bounds the others there, such as HMM's faces. So it does on tagged faces
-    and points.
+    and points, and on faces along which it has a ridge: a kink that u can rest on.
 
     Attributes:
         field: Its values.
         nodes: The unknowns that it bounds, and the Dirichlet ones, whose data it must admit.
+        has_ridges: Whether a ridge makes it bound unknowns beyond those of `D.bounded`.
     """
 
     def __init__(
@@ -41,7 +44,9 @@ class Obstacle:
         self._D = D
         self._inside: Field | None = None
         self._name = field.name if region is None else region.name
-        chosen = D.bounded | is_fixed
+        ridges = self._on_ridges()
+        self.has_ridges = total(D.mesh.comm, (ridges & ~D.bounded & ~is_fixed).any()) > 0
+        chosen = D.bounded | is_fixed | ridges
         self.nodes = D.interpolant(chosen)
         self._is_thin = False
         on_faces = np.zeros(D.layout.size, dtype=bool)
@@ -64,6 +69,37 @@ class Obstacle:
             return np.full(len(points), np.nan)
         values = self.field.datum(points, t).reshape(len(points))
         return values if self._inside is None else np.where(self._inside(points, t), values, np.nan)
+
+    def _on_ridges(self) -> Array:
+        """Mark the unknowns on the interior faces that a ridge of the bound runs along."""
+        D, mesh, datum = self._D, self._D.mesh, self.field.datum
+        if datum.constant or not datum.pointwise or not total(mesh.comm, not D.bounded.all()):
+            return np.zeros(D.layout.size, dtype=bool)
+        p = mesh.polytopes
+        side = 1 if self.field.kind == "lower bound" else -1
+
+        def is_ridge(cones: Array, x: Array) -> Array:
+            """A kink's second difference doubles with the step, but a curve's grows fourfold."""
+            step = _NEAR * p.cones.distances[cones, None] * p.cones.normals[cones]
+            shifts = np.arange(-2, 3)[:, None, None] * step
+            points = Points(
+                mesh, (x + shifts).reshape(-1, mesh.dim), np.tile(mesh.cone_hosts(cones), 5)
+            )
+            with np.errstate(all="ignore"):
+                psi = side * datum(points, 0.0).reshape(5, -1)
+                near, far = 2 * psi[2] - psi[1] - psi[3], 2 * psi[2] - psi[0] - psi[4]
+                return (near > _ROUND_OFF * abs(psi[2])) & (abs(far - 2 * near) < 0.2 * near)
+
+        cones = first_uses(p.cells.values)[~mesh.part.exterior]
+        cones = cones[is_ridge(cones, p.face_geometry.centres[p.cells.values[cones]])]
+        faces = p.cells.values[cones]
+        # A second point on the face tells a ridge from a peak, or from a ridge that crosses it.
+        corners = p.vertices[p.faces.values[p.faces.offsets[faces]]]
+        faces = faces[is_ridge(cones, (p.face_geometry.centres[faces] + corners) / 2)]
+        if not total(mesh.comm, len(faces)):
+            return np.zeros(D.layout.size, dtype=bool)
+        ridges = Faces(D, np.isin(np.arange(len(p.faces)), faces))
+        return ridges.weights_on(ridges.inside) > 0
 
     def _split(self, region: Region) -> tuple[Region | None, Array]:
         """What is left of a region without its tags of faces and points, and their unknowns."""
