@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import discretise, slope
-from vertex_method import VertexMethod
+from vertex_method import VertexGradient
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
@@ -63,7 +63,7 @@ def test_a_drift_takes_the_total_flux_in_a_cylinder(method):
     assert pvi.boundary_flux(solution, "bottom") == pytest.approx(2 * np.pi * (23 / 6 - 1.5e-3))
 
 
-@pytest.mark.parametrize("method", [*METHODS.values(), VertexMethod], ids=lambda m: m.name)
+@pytest.mark.parametrize("method", [*METHODS.values(), VertexGradient], ids=lambda m: m.name)
 @pytest.mark.parametrize(("key", "diffusion"), [("velocity", 1e-8), ("drift", 1e-2)])
 def test_a_smooth_solution_converges_at_any_peclet_number(method, key, diffusion):
     problem = pvi.ObstacleProblem(
