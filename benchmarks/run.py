@@ -29,6 +29,7 @@ from nonlinear import ice, nonlinear
 from problems import CIRCLE, SPHERE
 from scaling import ranks, scaling
 from timing import AGREEMENT, ROWS, Timing, best_of, race, report
+from transport import transport
 from users import hard, higher, monotone, setup, wind
 
 import pvi_dolfinx as pvi
@@ -208,7 +209,7 @@ def ticks() -> np.ndarray:
 
 
 PAPER = (p1, hmm, kershaw, cold, large, large3d, ranks, scaling, start)
-USERS = (options, hard, wind, monotone, setup, higher, nonlinear, ice)
+USERS = (options, hard, wind, transport, monotone, setup, higher, nonlinear, ice)
 ADAPTIVE = (corner, ball, circle)
 ERRORS = (search, accuracy, estimate, sharpness)
 CASES = {case.__name__: case for case in (*PAPER, *USERS, *ADAPTIVE, *ERRORS)}

@@ -20,7 +20,7 @@ PROFILES = {
     "oxygen": (0, 1, [0.01, 0.05, 0.1, 0.15, 0.19]),
     "wall": (-0.5, 0.5, [0.001, 0.005, 0.02]),
 }
-MAPS = ("heston", "journal_bearing", "survey")
+MAPS = ("heston", "asian", "journal_bearing", "survey")
 DPI = 100
 
 

@@ -40,7 +40,7 @@ def test_the_loop_and_the_solvers_know_no_problem_no_method_and_no_term():
 
 
 def test_one_file_reads_the_data_of_the_equation_by_name():
-    by_name = re.compile(r'fields(\[|\.get\()"(diffusion|source|reaction|velocity|capacity)"')
+    by_name = re.compile(r'fields(\[|\.get\()"(diffusion|source|reaction|velocity|drift|capacity)"')
     readers = [
         file.relative_to(PACKAGE).as_posix()
         for file in PACKAGE.rglob("*.py")

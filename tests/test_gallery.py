@@ -32,6 +32,7 @@ def probed(solution):
     ("name", "values", "tolerance"),
     [
         ("heston", [2.00000, 1.10763, 0.520038, 0.213681, 0.082046], 3e-4),  # QuantLib's tests
+        ("asian", [6.372], 0.02),  # semi-Lagrangian finite differences
         ("bermudan_put", [4.36156], 2e-5),  # these three by QuantLib 1.44
         ("dividend", [10.3430], 3e-4),
         ("low_volatility", [0.45443], 2e-5),
@@ -45,6 +46,19 @@ def test_probes(gallery, name, values, tolerance):
 def test_a_volatility_of_two_per_cent(gallery):
     solution = gallery["solve"]("low_volatility", {"sigma": 0.02})
     assert probed(solution) == pytest.approx([0.073502], abs=1e-5)
+
+
+def test_the_european_asian_call(gallery):
+    assert probed(gallery["solve"]("asian", {"early": 0})) == pytest.approx([5.763], abs=0.02)
+
+
+def test_hestons_put_is_exercised_below_one_price_at_each_variance(gallery):
+    solution = gallery["solutions"]["heston"]
+    x, y = solution.method.x.round(9).T
+    for variance in np.unique(y):
+        row = (y == variance) & (x < 10)
+        exercised = solution.touching[row][np.argsort(x[row])]
+        assert exercised[:10].all() and np.count_nonzero(np.diff(exercised)) == 1
 
 
 def test_oxygen_runs_out_on_time(gallery):

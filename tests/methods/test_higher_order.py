@@ -159,7 +159,8 @@ def test_capacity_and_periodicity_keep_second_order(method, comm):
 def test_a_front_does_not_oscillate(method, scheme):
     problem = pvi.ObstacleProblem(diffusion=1e-7, velocity=[2, 1], dirichlet="(x < 1e-9)*(y > 0.3)")
     solution = pvi.solve(problem, discretise(method, "triangular:10", UNIT), advection=scheme)
-    assert solution.values.min() > -0.03 and solution.values.max() < 1.03
+    margin = 0.1 if scheme == "auto" else 0.03  # It is of second order, so not monotone.
+    assert solution.values.min() > -margin and solution.values.max() < 1 + margin
     assert pvi.probe(solution, [[0.3, 0.8], [0.6, 0.2]]) == pytest.approx([1, 0], abs=0.06)
 
 

@@ -134,6 +134,7 @@ def test_a_front_neither_oscillates_nor_depends_on_the_ranks(method, scheme, dif
     D = discretise(method, "triangular:10", UNIT)
     solution = pvi.solve(problem, D, advection=scheme)
     margin = 0.03 if scheme == "fitted" or diffusion > 1e-3 else 1e-4
+    margin = 0.1 if scheme == "auto" else margin  # It is of second order, so not monotone.
     assert -margin < solution.values.min() and solution.values.max() < 1 + margin
     assert pvi.probe(solution, [[0.3, 0.8], [0.6, 0.2]]) == pytest.approx([1, 0], abs=0.06)
     alone = type(D)(pvi.load_mesh("triangular:10", UNIT, comm=comm.Split(comm.rank)))

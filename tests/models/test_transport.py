@@ -143,7 +143,7 @@ def test_a_rarefaction_opens_through_the_sonic_point(method):
     problem = pvi.ObstacleProblem(
         diffusion=0, drift=["u/2"], initial=exact, dirichlet=exact, final_time=0.3
     )
-    solution = pvi.solve(problem, discretise(method, "cartesian:40", LINE), steps=12)
+    solution = pvi.solve(problem, discretise(method, "cartesian:80", LINE), steps=24)
     assert pvi.probe(solution, [0.4, 0.6]) == pytest.approx([-1 / 3, 1 / 3], abs=0.05)
 
 

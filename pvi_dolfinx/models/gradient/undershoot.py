@@ -10,6 +10,7 @@ import numpy as np
 from pvi_dolfinx.exceptions import PviWarning
 from pvi_dolfinx.methods.forms import vanishes_on
 from pvi_dolfinx.models.gradient.problem import GradientProblem
+from pvi_dolfinx.models.terms.standard import Drift
 from pvi_dolfinx.solvers.linear.graphs import greatest_nearby
 from pvi_dolfinx.stepping.controllers.base import Controller
 from pvi_dolfinx.stepping.stepper import Attempt
@@ -116,7 +117,8 @@ class Undershoot(Controller):
         bounds = model.convex_set.bounds(stencil.t)
         bound = bounds.lower if side > 0 else bounds.upper
         level = np.where(np.isfinite(bound), bound, u)
-        sources = [each for each in model.equation.integrals if each.is_local]
+        integrals = model.equation.integrals  # A drift that spreads out acts as a sink.
+        sources = [each for each in integrals if each.is_local or isinstance(each.term, Drift)]
         pull = np.sum([each.residual(level, stencil) for each in sources], 0)
         overtaken = side * (level - attempt.plan.start.values[0]) > state.slack
         called_for = (side * constraints.restrict(pull) > 0) | constraints.select(

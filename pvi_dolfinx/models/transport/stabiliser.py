@@ -41,6 +41,8 @@ class Stabiliser:
     Where the last two and the true diffusion still leave a positive entry, they add up to
     (Pe − 1) m more.
 
+    The default scheme then applies d_ij only to the part of u_i − u_j that is not linear.
+
     For HMM, upwind is the hybrid upwind scheme. In 1D, fitted is Scharfetter and Gummel's scheme
     for every method of lowest order, which is exact at the unknowns for constant coefficients.
     """
