@@ -188,7 +188,7 @@ def test_a_put_far_from_fellers_condition(method, tolerance):
 
 
 def test_hmm_is_of_second_order_on_the_game_put():
-    """The upper obstacle has a kink at the strike, which is a face. Finite differences: 12.39832."""
+    """The upper obstacle has a kink at the strike, on a face."""
     payoff = "100*max(1 - exp(x), 0)"
     problem = pvi.ObstacleProblem(
         diffusion=0.08, velocity=[0.02], reaction=0.06, obstacle=payoff, initial=payoff,
@@ -200,7 +200,7 @@ def test_hmm_is_of_second_order_on_the_game_put():
         for n in (250, 500, 1000)
     ]
     prices = np.ravel([pvi.probe(run, np.log(0.9)) for run in runs])
-    assert prices == pytest.approx(12.39832, abs=3e-4)
+    assert prices == pytest.approx(12.39832, abs=3e-4)  # by finite differences
     assert slope([2, 1], abs(np.diff(prices))) > 1.7
 
 

@@ -81,4 +81,5 @@ def _gathered(places: Sequence[Entries], summands: Sequence[Summand]) -> Entries
         Entries(rows, columns, factor * matrix.data[positions])
         for (rows, columns, positions, _), (factor, matrix) in zip(places, summands, strict=False)
     ]
-    return Entries(*map(np.concatenate, zip(*(part[:3] for part in parts), strict=True)))
+    rows, columns, values, _ = zip(*parts, strict=True)
+    return Entries(np.concatenate(rows), np.concatenate(columns), np.concatenate(values))

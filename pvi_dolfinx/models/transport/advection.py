@@ -24,8 +24,8 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import largest, reduce
 
 _STEP = 1e-7  # of the size of u: near √ε, which balances a forward difference's two errors
-# Of the range of u: the roughness at which an edge is half way to the upwind scheme. With much less,
-# a hybrid method's faces have several solutions at a shock.
+# Of the range of u: the roughness at which an edge is half way to the upwind scheme. With much
+# less, a hybrid method's faces have several solutions at a shock.
 _SHOCK = 0.12
 
 

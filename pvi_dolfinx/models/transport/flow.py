@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.flux_faces import cone_normals
+from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, cone_normals
 from pvi_dolfinx.methods.forms import DATA_DEGREE, Block, Form
 from pvi_dolfinx.models.conditions.boundary import Boundaries
 from pvi_dolfinx.models.terms.places import Place
@@ -19,13 +20,12 @@ from pvi_dolfinx.models.transport.gradients import NodalGradients
 from pvi_dolfinx.models.transport.stabiliser import Stabiliser
 from pvi_dolfinx.problem.data.field import Field, varies
 from pvi_dolfinx.stepping.settings import Settings
-from pvi_dolfinx.support.arrays import Array, dot
-from pvi_dolfinx.support.communicators import largest
+from pvi_dolfinx.support.arrays import Array, dot, length
 from pvi_dolfinx.support.layout import Layout
 from pvi_dolfinx.support.memo import Memo
 
 _LOOKS = np.linspace(0.01, 0.99, 7)  # shares of the run at which a flow is searched for outflows
-_GRAZING = 1e-6  # of the greatest speed: a flow through a face that is only round-off
+_GRAZING = 1e-6  # of the speed: a flow through a face that is only round-off
 
 
 class Transport:
@@ -66,15 +66,17 @@ class Transport:
     def is_outflow(self) -> Array:
         """Marks the unknowns on the faces where a flow leaves, and so a layer can form."""
         faces = self._boundaries.faces
+        centres = faces.centres  # A flow may be infinite on the boundary itself.
+        inwards = self.D.mesh.polytopes.centres[centres.cells] - centres.x
+        points = replace(centres, x=centres.x + JUST_INSIDE * inwards)
         is_outflow = np.zeros(len(faces.cones), dtype=bool)
         for field in self._fields:
             if field.nonlinear:  # Its direction is not known yet.
                 is_outflow |= self._boundaries.fixed_faces
                 continue
             for t in _LOOKS * self._end if field.datum.timed else [0.0]:
-                b = field(faces.centres, float(t))
-                least = _GRAZING * largest(self.D.mesh.comm, b)
-                is_outflow |= dot(b, cone_normals(faces.centres)) > least
+                b = field(points, float(t))
+                is_outflow |= dot(b, cone_normals(points)) > _GRAZING * length(b)
         return faces.weights_on(is_outflow & ~self._boundaries.periodic_faces) > 0
 
     def on_boundary(self, *, with_fixed: bool) -> Array:
