@@ -74,6 +74,13 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--mesh", help=_MESH)
     add("--method", help=f"{_METHOD} (default: hmm)")
+    add(
+        "--flux",
+        action="append",
+        default=[],
+        metavar="WHERE",
+        help="report the final flux through these faces, which may lie inside (repeatable)",
+    )
     _shared_flags(parser, steps=None)
     add("--steady-tolerance", type=float, metavar="TOL", help="stop at a steady state")
     add(

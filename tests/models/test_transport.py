@@ -37,6 +37,7 @@ def test_a_linear_solution_is_exact_on_any_ranks(comm):
             )  # fmt: skip
             solution = pvi.solve(problem, D, steps=2, time_scheme="bdf2")
             assert pvi.errors(solution)["max_nodal"] < 1e-7, (method, key)
+            assert solution.imbalance < 1e-8, (method, key)
 
 
 @all_methods

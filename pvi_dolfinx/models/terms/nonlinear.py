@@ -79,7 +79,7 @@ class NonlinearIntegral(Integral):
         return self.form.zeros()
 
     def check(self, u: Array, stencil: Stencil) -> None:
-        """Warn of anything that is doubtful about the solution of a step. By default nothing is."""
+        """Refuse, or warn of, a doubtful solution of a step. By default none is."""
 
     def local_slopes(self, u: Array, stencil: Stencil) -> Iterator[tuple[Block, Array]]:
         """Yield ∂q₀/∂u at the points of each block."""

@@ -43,6 +43,10 @@ class LinearTransport(MatrixIntegral):
         matrix = self.matrix(stencil)
         return matrix @ self._flow.transport.extended(u)[: matrix.shape[1]]
 
+    def column_sums(self, stencil: Stencil) -> Array:
+        """The columns beyond the method's own unknowns sum to zero, and are left out."""
+        return super().column_sums(stencil)[: self._D.layout.size]
+
     def _assemble(self, stencil: Stencil) -> tuple[sp.csr_array, None]:
         flow, form = self._flow, self._form
         added: list[Elements] = []
