@@ -60,7 +60,7 @@ def script(linear: str, F: ufl.Form, u: fem.Function, **data: Any) -> Callable[[
     if set(F.coefficients()) <= {u, last}:
         options |= {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
     if "obstacle" not in data:
-        options |= {"snes_type": "ksponly"}
+        options = LINEAR[linear] | {"snes_type": "ksponly"}
     problem = NonlinearProblem(
         F, u, bcs=data.get("bcs"), petsc_options_prefix=next(_prefixes), petsc_options=options
     )

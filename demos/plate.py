@@ -4,6 +4,7 @@
 # $u = \partial_n u = 0$ on the rim. The plate touches the obstacle for $r < 0.1813$, and
 # $u = 0.418137$ at $r = 1$. The form is the interior penalty method with continuous quadratic
 # elements: integrals over the facets keep the slope from jumping, and from leaving zero on the rim.
+# All of the force acts on the edge of the contact set, so the discrete plate touches there alone.
 #
 #     mpirun -n 2 python demos/plate.py
 

@@ -68,7 +68,7 @@ class Assembler:
         self._pattern = self._matrix.indices[self._local], starts.astype(np.int32)
         share = self._share()
         self._sum = DistributedSum([share], constraints.places, constraints.free)
-        self._coupling = DirichletCoupling([share], constraints)
+        self._coupling = DirichletCoupling([share], constraints, constraints)
         self._components = None
         if len(space.components) > 1:
             labels = np.zeros(self._sum.columns.size, dtype=space.labels.dtype)

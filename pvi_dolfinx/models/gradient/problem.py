@@ -194,8 +194,8 @@ class GradientProblem(PosedStep):
         domains.refuse_excursions(
             self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
-        if self._model.equation.storage:
-            self._model.equation.storage.check(u, self.stencil)
+        for integral in self._integrals:
+            integral.check(u, self.stencil)
         if not (self.stencil.dt or self.jumps or total(self.comm, on_bound.any())):
             refuse_runaway(self._model.D, self._net_sink, u, lambda: self.jacobian(v).matrix)
         self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
