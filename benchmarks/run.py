@@ -25,6 +25,7 @@ from accuracy import accuracy
 from adaptive import ball, circle, corner
 from baselines import Steps
 from estimate import estimate, sharpness
+from freezing import freezing
 from nonlinear import ice, nonlinear
 from problems import CIRCLE, SPHERE
 from scaling import ranks, scaling
@@ -208,7 +209,7 @@ def ticks() -> np.ndarray:
 
 
 PAPER = (p1, hmm, kershaw, cold, large, large3d, ranks, scaling, start)
-USERS = (options, hard, wind, monotone, setup, higher, nonlinear, ice)
+USERS = (options, hard, wind, monotone, setup, higher, nonlinear, ice, freezing)
 ADAPTIVE = (corner, ball, circle)
 ERRORS = (search, accuracy, estimate, sharpness)
 CASES = {case.__name__: case for case in (*PAPER, *USERS, *ADAPTIVE, *ERRORS)}

@@ -10,7 +10,9 @@ import pvi_dolfinx as pvi
 
 METHODS = {"p1": pvi.P1, "hmm": pvi.HMM}
 
-for name in ("p_laplacian", "catenoid", "bueler_dome", "halfar_dome", "dam"):
+NAMES = ("p_laplacian", "catenoid", "bueler_dome", "halfar_dome", "dam")
+
+for name in (*NAMES, "ground_freezing", "infiltration"):
     problem = pvi.load_problem(Path(__file__).with_name(f"{name}.toml"))
     settings = problem.defaults
     mesh = pvi.load_mesh(settings["mesh"], problem.box, grading=settings.get("grading"))

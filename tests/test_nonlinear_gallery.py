@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import discretise, slope
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import exp1
 from shared import ROOT
 
 import pvi_dolfinx as pvi
@@ -120,3 +123,44 @@ def test_the_coupled_problems_converge(biofilm, method):
 def test_the_files_are_drawn(tmp_path):
     run("nonlinear", tmp_path)
     assert len(list(tmp_path.rglob("*.png"))) == 5
+
+
+def test_ground_freezes_round_a_pipe():
+    """The radius R of the similarity solution balances the heat at the front."""
+    problem = load("ground_freezing")
+    mesh = pvi.load_mesh(problem.defaults["mesh"], problem.box, grading=problem.defaults["grading"])
+    solution, t = pvi.solve(problem, pvi.P1(mesh)), problem.final_time
+
+    def excess(radius):
+        frozen, thawed = (radius**2 * c / (4 * k * t) for k, c in ((2.2, 1.9e6), (1.4, 2.9e6)))
+        drawn = 120 / (4 * np.pi) * np.exp(-frozen)
+        return drawn - 1.4 * 5 * np.exp(-thawed) / exp1(thawed) - 1e8 * radius**2 / (4 * t)
+
+    radius = brentq(excess, 0.1, 2)
+    assert np.sqrt((25 - solution.liquid_measure) / np.pi) == pytest.approx(radius, rel=0.01)
+    assert np.linalg.norm(pvi.free_boundary(solution), axis=2) == pytest.approx(radius, rel=0.05)
+
+
+@both_methods
+def test_celias_infiltration(method):
+    """Against the method of lines in the head, which has no storage term to share with ours."""
+    problem = load("infiltration")
+    solution = pvi.solve(problem, discretise(method, "cartesian:200", problem.box), steps=20)
+    history = solution.history
+    taken_in = history["stored"][-1] - history["stored"][0]
+    assert taken_in == pytest.approx(history["flux"][1:] @ history["dt"][1:], rel=1e-8)
+
+    def saturation(head):
+        return (1 + (0.0335 * head) ** 2) ** -0.5
+
+    def rate(t, inner):
+        head = np.concatenate([[-75], inner, [-1000]])
+        s = saturation(head)
+        K = 0.00922 * np.sqrt(s) * (1 - np.sqrt(1 - s**2)) ** 2
+        flux = (K[1:] + K[:-1]) / 2 * (1 - np.diff(head) / 0.5)
+        return -np.diff(flux) / 0.5 / (-0.266 * 0.0335**2 * inner * s[1:-1] ** 3)
+
+    start = np.full(199, -1000.0)
+    end = solve_ivp(rate, (0, 86400), start, "LSODA", rtol=1e-6, lband=1, uband=1).y[:, -1]
+    gains = 0.266 * (saturation(np.concatenate([[-75], end, [-1000]])) - saturation(-1000))
+    assert taken_in == pytest.approx(np.trapezoid(gains, dx=0.5), rel=0.01)

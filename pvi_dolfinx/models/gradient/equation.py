@@ -111,10 +111,10 @@ class Equation:
         self.matrices = [each for each in self.integrals if isinstance(each, MatrixIntegral)]
         self.nonlinear = [each for each in self.integrals if isinstance(each, NonlinearIntegral)]
         self.storage = next((i for i in self.nonlinear if isinstance(i, NonlinearStorage)), None)
+        diffusions = [each for each in self.nonlinear if each.is_diffusive]
         self.kirchhoff = None
-        first, *more = [each for each in self.nonlinear if each.is_diffusive] or [None]
-        if isinstance(first, KirchhoffDiffusion) and not more:
-            self.kirchhoff = first
+        if len(diffusions) == 1 and isinstance(diffusions[0], KirchhoffDiffusion):
+            self.kirchhoff = diffusions[0]
         if (settings.estimate or settings.adapt) and (self.storage or self.latent_heat):
             raise InputError(
                 f"{'adapt' if settings.adapt else 'estimate'}: the estimate of the error does not "

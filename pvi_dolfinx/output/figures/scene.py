@@ -46,7 +46,7 @@ class Scene(NamedTuple):
     @property
     def shows_phases(self) -> bool:
         """Whether the two sides of the front are solid and liquid, as there is no obstacle."""
-        return "liquid_fraction" in self.values and np.isnan(self.values["gap"]).all()
+        return "liquid_fraction" in self.values and bool(np.isnan(self.values["gap"]).all())
 
     def intervals(self) -> tuple[Array, Array]:
         """In 1D, return the ends of the free and contact intervals, and each one's side.

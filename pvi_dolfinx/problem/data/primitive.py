@@ -193,7 +193,7 @@ class Primitive:
         # The sums run outwards from the origin, so that large values of u cost small ones nothing.
         gains = widths * (coefficients / (powers + 1)).sum(axis=0)
         middle = np.searchsorted(ends, profile.origin)
-        levels = [-np.cumsum(gains[:middle][::-1])[::-1], [0.0], np.cumsum(gains[middle:-1])]
+        levels = [-np.cumsum(gains[:middle][::-1])[::-1], np.zeros(1), np.cumsum(gains[middle:-1])]
         coefficients /= (powers + 1) * widths**powers
         return Table(
             np.vstack([coefficients, np.hstack(levels)[: len(widths)]]), ends, profile.origin

@@ -93,8 +93,8 @@ class Profile:
         comm, table = self.points.mesh.comm, self._table
         rows, steps = np.nonzero(abs(np.diff(table)) > 0)
         near_zero = np.nan_to_num(abs(table[:, abs(self.ladder) <= 1])).max(axis=1)
-        u = self.ladder[steps[:, None] + [0, 1]]
-        values = table[rows[:, None], steps[:, None] + [0, 1]]
+        ends = steps[:, None] + np.arange(2)
+        u, values = self.ladder[ends], table[rows[:, None], ends]
         for _ in range(_HALVINGS):
             if not total(comm, len(rows)):
                 return np.zeros((0, 2))

@@ -46,7 +46,7 @@ class SteadyState(Controller):
         if change > self._tolerance * largest(comm, u):
             return False
         if state.fractions:  # While a body melts, u may stand still.
-            newest, before = (*state.fractions, 0.0)[:2]
+            newest, before = (*state.fractions, np.zeros(1))[:2]
             if largest(comm, (newest - before).ravel()) * self._end > self._tolerance * state.dt:
                 return False
         for sampler, timeline in self._timelines.items():
