@@ -122,7 +122,7 @@ def test_the_coupled_problems_converge(biofilm, method):
 
 def test_the_files_are_drawn(tmp_path):
     run("nonlinear", tmp_path)
-    assert len(list(tmp_path.rglob("*.png"))) == 5
+    assert len(list(tmp_path.rglob("*.png"))) == 7
 
 
 def test_ground_freezes_round_a_pipe():
