@@ -46,6 +46,7 @@ class Case:
     periodic: bool  # along the last axis
     as_callables: bool
     options: dict
+    is_fast: bool  # whether a velocity or drift has a cell Péclet number above 1
     divergence_form: bool = True
     terms: dict = field(default_factory=dict)
     sides: dict = field(default_factory=dict)
@@ -153,8 +154,17 @@ def draw_diffusion(case, varying):
 
 def draw_velocity(case, varying):
     direction = sy.Matrix([case.number(-1, 1) for _ in range(case.dim)])
-    direction[0] *= x if case.power else 1
-    return case.pick(0.3, 1) * direction * case.factor(only(varying, "x", "t", "u"))
+    speed = 40 if case.is_fast else 1
+    direction *= speed
+    if case.power:  # A fast flow along the radius would make the problem ill-conditioned.
+        direction[0] *= x / speed
+    return direction * case.factor(only(varying, "x", "t", *["u"] * (not case.is_fast)))
+
+
+def draw_storage(case, varying):
+    if not case.in_time or "u" not in varying or "capacity" in case.terms:
+        return None
+    return case.pick(u + u**3, sy.exp(u), sy.sqrt(u)) * case.factor(only(varying, "x"))
 
 
 def draw_sink(case, varying):
@@ -169,11 +179,15 @@ TERMS = {
     "diffusion": Term(1, draw_diffusion, (2, 0, -1), flux=lambda case, c, U: c * case.grad(U)),
     "capacity": Term(
         0.5,
-        lambda case, varying: case.factor(only(varying, "x", "t")) if case.in_time else None,
+        lambda case, varying: case.factor(only(varying, "x", "t", "u")) if case.in_time else None,
         (0, 1, -1),
         value=lambda case, c, U: c * sy.diff(U, t),
     ),
     "velocity": Term(0.4, draw_velocity, (1, 0, -1), value=lambda case, b, U: b.dot(case.grad(U))),
+    "drift": Term(0.25, draw_velocity, (1, 0, -1), flux=lambda case, b, U: -b * U),
+    "storage": Term(0.5, draw_storage, (0, 1, 0), value=lambda case, H, U: sy.diff(H, t)),
+    # No source can make up for it, so the manufactured function is no solution once it melts.
+    "latent_heat": Term(0.2, lambda case, _: case.factor([]) if case.in_time else None, (0, 1, 0)),
     "reaction": Term(
         0.5,
         lambda case, varying: 3 * case.factor(only(varying, "x", "t", "u")),
@@ -222,6 +236,7 @@ def draw(seed, varying=ANYTHING, without=(), dims=(1, 2, 2, 3)):
         periodic=dim > 1 and family in GRIDS and pick(True, False),
         as_callables=pick(False, False, True),
         options=scheme | pick({}, {}, {"predictor": False}, {"solver": "monotone"}),
+        is_fast=rng.random() < 0.25,
         divergence_form=coordinates != "cartesian" or rng.random() > 0.15,
         bounds=pick((), ("obstacle",), ("upper_obstacle",), ("obstacle", "upper_obstacle")),
     )
@@ -230,6 +245,10 @@ def draw(seed, varying=ANYTHING, without=(), dims=(1, 2, 2, 3)):
         if is_drawn and (datum := term.draw(case, varying)) is not None:
             case.terms[key] = datum
     kinds = [kind for kind in CONDITIONS if kind not in without]
+    if case.terms.keys() & {"velocity", "drift"}:
+        case.options |= {"advection": pick("auto", "auto", "centred", "upwind", "fitted")}
+        if case.is_fast:  # A flux on the wrong side would make the problem ill-conditioned.
+            kinds = []
     names = [name for pair in SIDES[: dim - case.periodic] for name in pair]
     for name in names[case.power > 0 and case.start == 0 :]:  # The axis takes no condition.
         case.sides[name] = pick("dirichlet", *kinds), case.factor(only(varying, "x", "t"))
@@ -245,7 +264,9 @@ def manufacture(case, U, contact=None):
     on it where `contact` is positive, and is otherwise clear of it.
     """
     U = sy.sympify(U)
-    terms = {"capacity": sy.S.One} | case.terms
+    terms = dict(case.terms)
+    if case.in_time and "storage" not in terms:
+        terms.setdefault("capacity", sy.S.One)
     flux, source = sy.zeros(case.dim, 1), 0
     for key, datum in terms.items():
         term, datum = TERMS[key], case.at(datum, U)
@@ -275,7 +296,9 @@ def manufacture(case, U, contact=None):
             elif kind:
                 data["boundary"][name] = CONDITIONS[kind](coefficient, U, normal * flux[axis])
     data["dirichlet"] = U + 7 * sy.Mul(*distances)
-    return data | case.terms | {"source": source + case.terms.get("source", 0)}
+    if "latent_heat" in terms:
+        data["melting_point"] = 1.0005  # which no constant solution sits on
+    return data | terms | {"source": source + case.terms.get("source", 0)}
 
 
 class Units(NamedTuple):

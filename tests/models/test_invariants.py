@@ -56,6 +56,8 @@ def nodal_error(solution, U):
 @seeds("0:24")
 def test_a_constant_is_kept(seed):
     case = draw(seed)
+    if "drift" in case.terms and case.terms["drift"].has(*X):  # No rule integrates that exactly.
+        del case.terms["drift"]
     U = case.number(0.6, 1.4)
     data = manufacture(case, U, contact=case.pick(None, None, sy.S.One))
     assert nodal_error(solve(case, problem(case, data)), U) < 1e-7
@@ -64,7 +66,8 @@ def test_a_constant_is_kept(seed):
 @seeds("24:48")
 def test_a_linear_solution_is_kept(seed):
     """Π_D u need not be linear, so nothing in the cells may read u itself."""
-    case = draw(seed, varying=("t", "gradient"), without=("reaction", "radiation"))
+    reading_u = "reaction", "radiation", "drift", "latent_heat"
+    case = draw(seed, varying=("t", "gradient"), without=reading_u)
     if case.power and case.method in ("cr", "hmm"):  # Their fluxes are exact for a linear Λ only.
         case.terms["diffusion"] = case.at(case.terms["diffusion"], sy.S.One)
     # HMM starts from means over the body, which under a weight are not the values at the centres.
@@ -78,7 +81,7 @@ def test_a_linear_solution_is_kept(seed):
 @seeds("48:60")
 def test_mass_balances(seed):
     """The rate of ∫ c u is what the source, a well, the boundary and the bounds put in."""
-    case = draw(seed, without=("velocity", "source"))
+    case = draw(seed, without=("velocity", "source", "storage", "latent_heat"))
     case.divergence_form = True
     if any("signorini" in kind for kind, _ in case.sides.values()):
         case.bounds = ()  # The force of such a side is part of both the flux and the reaction.
@@ -106,8 +109,6 @@ def test_mass_balances(seed):
 
 def assert_the_same_in(units, case):
     data = {"initial": 1} | manufacture(case, *smooth_solution(case))
-    if case.in_time:
-        data.setdefault("capacity", 1)
     plain = solve(case, problem(case, data))
     D = case.discretise(CELLS[case.dim], box=case.box * units.length)
     other = solve(case, problem(case, units.convert(data), END * units.time), D)
@@ -126,14 +127,14 @@ def test_units_change_nothing(seed):
 
 @seeds("66:72")
 def test_a_shift_of_u_changes_nothing(seed):
-    case = draw(seed)
+    case = draw(seed, without=["drift"])
     assert_the_same_in(Units(shift=case.pick(-1, -20, 273.15)), case)
 
 
 @seeds("72:84")
 def test_a_manufactured_solution_is_approached(seed):
     """Three times the cells along a side, and three times the steps, must halve the error."""
-    case = draw(seed, dims=(1, 2))
+    case = draw(seed, without=["latent_heat"], dims=(1, 2))
     U, contact = smooth_solution(case)
     posed, points = problem(case, manufacture(case, U, contact)), samples(case, 200)
 
