@@ -6,17 +6,22 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.methods.assembly.distributed import Summand
 from pvi_dolfinx.models.gradient import domains
 from pvi_dolfinx.models.gradient.border import Entries
+from pvi_dolfinx.models.gradient.jumps import StepJumps
 from pvi_dolfinx.models.gradient.runaway import refuse_runaway
 from pvi_dolfinx.models.terms.base import Integral
+from pvi_dolfinx.models.terms.kirchhoff import ShortenedChart
 from pvi_dolfinx.models.terms.nonlinear_diffusion import NonlinearDiffusion, Tangent
+from pvi_dolfinx.solvers.jumps import Chart, Jumps
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.linear.matrix import Matrix
 from pvi_dolfinx.solvers.problem import Balance, Barrier, LastStep, RoughSolver
@@ -75,7 +80,13 @@ class GradientProblem(PosedStep):
         self._diffusions = [i for i in self._integrals if isinstance(i, NonlinearDiffusion)]
         self.layout = model.constraints.free
         self.lower, self.upper = linear.lower, linear.upper
-        self.is_affine = not self._integrals
+        jumps = model.equation.jumps(stencil)
+        self.jumps = StepJumps(jumps, stencil, model.constraints) if jumps else None
+        self._kirchhoff = model.equation.kirchhoff
+        self._last_forces: tuple[Array, ...] = ()  # the last v, and the jumps' forces there
+        self._diagonal = linear.operator.matrix.diagonal
+        self.has_chart = bool(self.jumps or self._kirchhoff)
+        self.is_affine = not (self._integrals or self.jumps)
         self.degenerates = bool(self._diffusions)
         self.least_size = largest(self.comm, g)
 
@@ -83,7 +94,29 @@ class GradientProblem(PosedStep):
         result = self._linear_reactions(u)
         for integral in self._integrals:
             result += integral.residual(u, self.stencil)[self._constraints.fixed]
+        if self.jumps:
+            result += self.jumps.forces(*self.fractions(u))[:, self._constraints.fixed].sum(axis=0)
         return result
+
+    def fractions(self, u: Array) -> tuple[Array, ...]:
+        if not self.jumps:
+            return ()
+        return (self.jumps.fractions(u, self._jump_forces(self._constraints.select(u))),)
+
+    def internal_force(self, u: Array) -> float:
+        """Return the norm of this rank's forces diag F′ · u, which all but cancel in F(u)."""
+        forces = self._diagonal * self._constraints.select(u)
+        return math.sqrt(np.einsum("i,i", forces, forces))
+
+    def chart(self, v: Array) -> Chart:
+        jumps = Jumps.none(len(v))
+        if self.jumps:
+            (at, low, high), forces = self.jumps.free, self._jump_forces(v)
+            jumps = Jumps(at, low - forces, high - forces)
+        if not self._kirchhoff:
+            return Chart(v, jumps)
+        masses = partial(self._masses, v)
+        return self._kirchhoff.chart(v, jumps, self.stencil.t, self._constraints, masses)
 
     def linearised(self, v: Array) -> Complementarity:
         return self.linear if self.is_affine else super().linearised(v)
@@ -97,12 +130,26 @@ class GradientProblem(PosedStep):
             forces = integral.residual(u, self.stencil)
             nonlinear += forces
             load += abs(forces).sum()
-        return Balance(linear + self._constraints.restrict(nonlinear), total(self.comm, load))
+        residual = linear + self._constraints.restrict(nonlinear)
+        if self.jumps:
+            forces = self.jumps.free.forces(v, residual)
+            self._last_forces = v.copy(), forces
+            residual += forces.sum(axis=0)
+            load += abs(forces).sum()
+        return Balance(residual, total(self.comm, load))
 
     def jacobian(self, v: Array, damping: float = 0.0, last: LastStep | None = None) -> Operator:
-        if self.is_affine:
+        if not self._integrals:
             return self.linear.operator
         u = self._constraints.expand(v, self.g)
+        if self._kirchhoff and self._kirchhoff.transform:
+            others = [
+                i.jacobian(u, self.stencil) for i in self._integrals if i is not self._kirchhoff
+            ]
+            slopes, linear = self._kirchhoff.transform.slope(v), self.linear.operator
+            result = self._model.potential_jacobian(slopes, linear, others, damping, self._operator)
+            self._diagonal = result.matrix.diagonal
+            return result
         fluxes = {}
         if last and isinstance(last.jacobian, _Jacobian):
             target = self._constraints.expand(last.target, self.g)
@@ -119,7 +166,10 @@ class GradientProblem(PosedStep):
                 surplus += flux.surplus
             else:
                 summands.append((1.0, integral.jacobian(u, self.stencil)))
-        J = self._operator(summands, 1.0, contrast)
+        rows = self._rows(summands, 1.0)
+        if self._kirchhoff and isinstance(chart := self.chart(v), ShortenedChart):
+            rows.data *= self.linear.operator.matrix.with_ghosts(chart.stretches)[rows.indices]
+        J = self._operator(rows, contrast)
         surplus, diagonal = self._constraints.restrict(surplus), J.matrix.diagonal
         is_rigid = (surplus > 0) & (diagonal > surplus)
         rigidity = np.divide(diagonal, diagonal - surplus, out=np.ones(len(v)), where=is_rigid)
@@ -144,7 +194,9 @@ class GradientProblem(PosedStep):
         domains.refuse_excursions(
             self._model.D, strayed, u, self.stencil, lambda e: on_bound | self._is_pulled(e, u)
         )
-        if not (self.stencil.dt or total(self.comm, on_bound.any())):
+        if self._model.equation.storage:
+            self._model.equation.storage.check(u, self.stencil)
+        if not (self.stencil.dt or self.jumps or total(self.comm, on_bound.any())):
             refuse_runaway(self._model.D, self._net_sink, u, lambda: self.jacobian(v).matrix)
         self._model.convexity.check_nonlinear(self.stencil, u, lambda: self.jacobian(v).matrix)
 
@@ -170,6 +222,17 @@ class GradientProblem(PosedStep):
         barrier = self.barrier(v, result)
         return result if barrier is None else np.clip(result, barrier.lower, barrier.upper)
 
+    def _jump_forces(self, v: Array) -> Array:
+        """Return the forces of the jumps at v, which the last balance has found as a rule."""
+        if total(self.comm, not (self._last_forces and np.array_equal(self._last_forces[0], v))):
+            self.balance(v)
+        return self._last_forces[1]
+
+    def _masses(self, v: Array) -> Array:
+        """Return the diagonal of F′ without the diffusion, if that has a potential."""
+        self.jacobian(v)
+        return self._model.potential_jacobian.masses
+
     def _is_outside_domains(self, v: Array) -> bool:
         """Return whether a datum has no value at v. Its edge, as for log u, is a poor guess."""
         u = self._constraints.expand(v, self.g)
@@ -193,7 +256,7 @@ class GradientProblem(PosedStep):
         for _ in range(_GUESSES):
             level = math.exp(log_level)
             if operator is None or has_linear_terms:
-                operator = self._operator([(1.0, K)], 1 / level)
+                operator = self._operator(self._rows([(1.0, K)], 1 / level))
             v = solve(replace(self.linear, operator=operator, b=b / level - lifted), v)
             miss = self._miss(v, log_level)
             best = min(best, (abs(miss), v), key=lambda entry: entry[0])
@@ -236,16 +299,21 @@ class GradientProblem(PosedStep):
         self._fixed_rows.subtract_from(unbalanced, u)
         return -unbalanced
 
-    def _operator(
-        self, summands: Sequence[Summand], linear_share: float, contrast: float = 1.0
-    ) -> _Jacobian:
+    def _rows(self, summands: Sequence[Summand], linear_share: float) -> sp.csr_array:
         """Return the sum of some matrices and a multiple of the linear terms' matrix."""
-        linear, add_up = self.linear.operator, self._model.summation()
-        rows = add_up(summands)
-        rows.data += linear_share * linear.matrix.rows.data
-        matrix = Matrix(rows, add_up.columns)
+        rows = self._model.summation()(summands)
+        rows.data += linear_share * self.linear.operator.matrix.rows.data
+        return rows
+
+    def _operator(self, rows: sp.csr_array, contrast: float = 1.0) -> _Jacobian:
+        linear = self.linear.operator
+        matrix = Matrix(rows, linear.matrix.columns)
+        self._diagonal = matrix.diagonal
         dominance = linear.steady_dominance
-        if self.stencil.dt:  # The storage term is what the rows of the linear terms sum to.
+        if self._model.equation.storage:  # The storage term is what the rows sum to.
+            trace, content = reduce(linear.comm, [abs(matrix.diagonal).sum(), rows.data.sum()])
+            dominance = trace / max(content, trace / dominance) if trace else 1.0
+        elif self.stencil.dt:  # The storage term is what the rows of the linear terms sum to.
             traces = [abs(m.diagonal).sum() for m in (matrix, linear.matrix)]
             trace, linear_trace = reduce(linear.comm, traces)
             if linear_trace:
