@@ -11,17 +11,17 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.mesh import Mesh
 from pvi_dolfinx.mesh.points import Points, Quadrature, cell_centres
 from pvi_dolfinx.methods.base import GradientDiscretisation, Nodes, rows
+from pvi_dolfinx.methods.flux_faces import FluxFaces
+from pvi_dolfinx.methods.forms import vanishes_on
 from pvi_dolfinx.methods.hho.cells import CellTables, outer
 from pvi_dolfinx.methods.hho.faces import FaceNodes, Projection, cone_blocks, number_nodes
 from pvi_dolfinx.methods.polytopal import in_cones
 from pvi_dolfinx.problem.data.field import Field
 from pvi_dolfinx.stack import dolfinx
 from pvi_dolfinx.support.arrays import Array, dot, length
-from pvi_dolfinx.support.communicators import total
 
 _LOAD_DEGREE = 4  # cell means must be better than the scheme, also where the source has a kink
 _ALIGNED = 1e-6  # the angle between a face's normal and an axis of Λ that a file's rounding makes
@@ -49,6 +49,9 @@ class HHO(GradientDiscretisation):
     degree = 1  # that of the trace, which rules on faces must integrate; Π_D has degree 0
     gradient_degree = 2
     output_degree = 2
+    # With these, a front overshoots by less than a tenth, along the flow and across it.
+    upwind_share = 2 / 3
+    crosswind_damping = 2.0
 
     def __init__(self, mesh: object) -> None:
         super().__init__(mesh)
@@ -108,6 +111,17 @@ class HHO(GradientDiscretisation):
             np.repeat(cells, d), lines.reshape(flat), weights.reshape(flat)
         )
 
+    def flux_faces(self) -> FluxFaces:
+        return FluxFaces(self, self.trace, self.trace, self._value_gradient)
+
+    def _value_gradient(self, points: Points) -> sp.csr_array:
+        """∇R v."""
+        d, cells = self.mesh.dim, points.cells
+        xi = points.x - self.mesh.polytopes.centroids[cells]
+        weights = np.repeat(np.insert(xi, 0, 1, axis=1), d, axis=0)
+        lines = np.tile(self._tables.lines.grad_R, (len(points), 1))
+        return self._tables.combined(np.repeat(cells, d), lines, weights)
+
     def for_diffusion(self, diffusion: Field, obstacle: Field | None) -> Self:
         """Where Λ is one number in each cell the flux is a gradient, so ∇R v can stand for G v.
 
@@ -116,7 +130,7 @@ class HHO(GradientDiscretisation):
         result = copy(self)
         result._full_gradient = True
         result._tilt_weights = np.ones(len(self.cell_unknowns))
-        result._has_fronts = diffusion.nonlinear and _vanishes_on(obstacle, diffusion, self.mesh)
+        result._has_fronts = diffusion.nonlinear and vanishes_on(obstacle, diffusion, self.mesh)
         if diffusion.nonlinear:
             return result
         tensors = diffusion(cell_centres(self.mesh), 0.0)
@@ -210,18 +224,6 @@ class HHO(GradientDiscretisation):
         return scale[:, None] * (
             q0[:, None] / d + (self._tilt_weights[cells] * q1)[:, None] * tilts
         )
-
-
-def _vanishes_on(obstacle: Field | None, diffusion: Field, mesh: Mesh) -> bool:
-    """Whether Λ is 0 somewhere for a sloping u that is on the obstacle, or else 0. Collective."""
-    points = cell_centres(mesh)
-    try:
-        u = np.zeros(len(points)) if obstacle is None else obstacle(points, 0.0)
-        tensors = diffusion.at(points, 0.0, np.where(np.isfinite(u), u, 0), np.ones_like(points.x))
-    except InputError:  # such a u need never occur
-        return False
-    is_zero = ~tensors.any(axis=tuple(range(1, tensors.ndim)))
-    return total(mesh.comm, is_zero.any()) > 0
 
 
 def _tilt_weights(mesh: Mesh, tensors: Array) -> Array:
