@@ -246,7 +246,8 @@ def draw(seed, varying=ANYTHING, without=(), dims=(1, 2, 2, 3)):
             case.terms[key] = datum
     kinds = [kind for kind in CONDITIONS if kind not in without]
     if case.terms.keys() & {"velocity", "drift"}:
-        case.options |= {"advection": pick("auto", "auto", "centred", "upwind", "fitted")}
+        fitted = "auto" if case.terms["diffusion"].is_Matrix else "fitted"  # It refuses a tensor.
+        case.options |= {"advection": pick("auto", "auto", "centred", "upwind", fitted)}
         if case.is_fast:  # A flux on the wrong side would make the problem ill-conditioned.
             kinds = []
     names = [name for pair in SIDES[: dim - case.periodic] for name in pair]
@@ -357,8 +358,10 @@ def as_callable(datum):
     f = sy.lambdify([*X, t, u, *GRADIENT], entries, modules, docstring_limit=0)
     if datum.has(*GRADIENT):
         return lambda x, t, u, grad_u: f(*x, t, u, *[*grad_u, 0, 0][:3])
-    if datum.has(u):
+    if datum.has(u) and datum.has(t):
         return lambda x, t, u: f(*x, t, u, 0, 0, 0)
+    if datum.has(u):
+        return lambda x, u: f(*x, 0, u, 0, 0, 0)
     if datum.has(t):
         return lambda x, t: f(*x, t, 0, 0, 0, 0)
     return lambda x: f(*x, 0, 0, 0, 0, 0)

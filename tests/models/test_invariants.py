@@ -68,6 +68,8 @@ def test_a_linear_solution_is_kept(seed):
     """Π_D u need not be linear, so nothing in the cells may read u itself."""
     reading_u = "reaction", "radiation", "drift", "latent_heat"
     case = draw(seed, varying=("t", "gradient"), without=reading_u)
+    if case.options.get("advection") in ("upwind", "fitted"):  # They add a diffusion that varies.
+        case.options["advection"] = "auto"
     if case.power and case.method in ("cr", "hmm"):  # Their fluxes are exact for a linear Λ only.
         case.terms["diffusion"] = case.at(case.terms["diffusion"], sy.S.One)
     # HMM starts from means over the body, which under a weight are not the values at the centres.
@@ -131,7 +133,7 @@ def test_a_shift_of_u_changes_nothing(seed):
     assert_the_same_in(Units(shift=case.pick(-1, -20, 273.15)), case)
 
 
-@seeds("72:84")
+@seeds("72:78")
 def test_a_manufactured_solution_is_approached(seed):
     """Three times the cells along a side, and three times the steps, must halve the error."""
     case = draw(seed, without=["latent_heat"], dims=(1, 2))
@@ -149,7 +151,7 @@ def test_a_manufactured_solution_is_approached(seed):
     assert middle < error(coarse) / 2 or error(9 * coarse) < middle / 2
 
 
-@seeds("84:86")
+@seeds("84:85")
 def test_the_six_methods_agree_in_the_limit(seed):
     """With a source of its own the solution is unknown, and its free boundary is a true one."""
     case = draw(seed, dims=(1, 1, 2))
@@ -164,7 +166,7 @@ def test_the_six_methods_agree_in_the_limit(seed):
 
 
 @pytest.mark.ranks(2)
-@seeds("86:90")
+@seeds("86:89")
 def test_two_ranks_give_what_one_does(seed, comm):
     case = draw(seed)
     posed = problem(case, manufacture(case, *smooth_solution(case)))

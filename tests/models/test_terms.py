@@ -256,3 +256,12 @@ def test_hmm_and_p1_agree_on_heston_where_fellers_condition_fails():
     ]
     coarse, fine = abs(np.diff(prices)).ravel()
     assert fine < coarse / 2.8 and fine < 0.02 * prices[1][0]
+
+
+def test_a_velocity_may_depend_on_u_in_non_divergence_form():
+    """u = 1 + x solves −(1 + x) u″ + u u′ = 1 + x."""
+    problem = pvi.ObstacleProblem(
+        diffusion="1 + x", velocity=["u"], source="1 + x", dirichlet="1 + x", divergence_form=False
+    )
+    solution = pvi.solve(problem, pvi.P1(pvi.load_mesh("cartesian:8", [[0], [1]])))
+    assert pvi.probe(solution, 0.5) == pytest.approx(1.5)

@@ -101,7 +101,7 @@ def in_divergence_form(mesh: Mesh, diffusion: Field, velocity: Field | None) -> 
     """
     interpolant = _Interpolant(P1(mesh), diffusion)
     name = velocity.name if velocity else f"the divergence of {diffusion.name}"
-    drift = Field(name, _Drift(interpolant, velocity), "vector")
+    drift = Field(name, _Drift(interpolant, velocity), "vector", nonlinear=True)
     return Field(diffusion.name, interpolant, "tensor"), drift
 
 
