@@ -12,9 +12,9 @@ from timing import report
 PROBLEMS = {
     "hertz": (128, ["MUMPS"]),
     "sphere": (200, ["MUMPS", "CG/ICC"]),
-    "plate": (48, ["MUMPS"]),
+    "plate": (24, ["MUMPS"]),
     "cahn_hilliard": (45, ["MUMPS LU", "PETSc LU"]),
-    "fracture": (40, ["MUMPS"]),
+    "fracture": (64, ["MUMPS"]),
     "moving_contact": (500, ["CG/ICC", "CG/GAMG"]),
 }
 _AGREEMENT = 1e-5  # relative; the scripts stop at a residual that has fallen by 1e-9

@@ -55,7 +55,7 @@ class Assembler:
         self._is_of_high_order = any(map(_is_second_derivative, nodes_of(integrands(J))))
         self._residual = self._compiled(problem.F)
         if self.is_affine and "quadrature_degree" not in (problem.form_compiler_options or {}):
-            J = self._derivative(_with_degrees(F))
+            J = _with_degrees_of(F, J)
         self._jacobian = self._compiled(J)
         self._matrix = dolfinx.fem.create_matrix(self._jacobian, dolfinx.la.BlockMode.expanded)
 
@@ -174,11 +174,11 @@ def _is_second_derivative(node: ufl.core.expr.Expr) -> bool:
     return is_twice and bool(ufl.algorithms.extract_arguments(node))
 
 
-def _with_degrees(F: ufl.Form) -> ufl.Form:
-    """Return F with the quadrature degrees written out that the form compiler would choose.
+def _with_degrees_of(F: ufl.Form, J: ufl.Form) -> ufl.Form:
+    """Return the derivative J with the quadrature degrees that the form compiler chooses for F.
 
-    Its derivative then has the same rules. Otherwise it gets its own, and one linear solve with it
-    would miss the solution of F by the error of quadrature.
+    With rules of its own, one linear solve with J would miss the solution of F by the error of
+    quadrature.
     """
     data = ufl.algorithms.compute_form_data(
         F, do_apply_integral_scaling=True, do_append_everywhere_integrals=False
@@ -191,7 +191,7 @@ def _with_degrees(F: ufl.Form) -> ufl.Form:
         if "quadrature_degree" not in integral.metadata()
     }
     integrals = []
-    for integral in F.integrals():
+    for integral in J.integrals():
         tags = integral.subdomain_id()
         for tag in tags if isinstance(tags, tuple) else [tags]:
             key = integral.integral_type(), "otherwise" if tag == "everywhere" else tag

@@ -90,7 +90,6 @@ def _coupling(A: Matrix) -> float:
 
 def _contrast(A: Matrix) -> float:
     """Return how much more the diagonal of a component varies than it does on a uniform mesh."""
-    count = A.components.size if A.components else 1
-    diagonals = [A.diagonal[A.labels == label] for label in range(count)]
+    diagonals = [A.diagonal[rows] for rows in A.component_rows]
     extremes = [[each.max(initial=0), (1 / each).max(initial=0)] for each in diagonals]
     return max(reduce(A.columns.comm, extremes, MPI.MAX).prod(axis=1).max() / _USUAL_SPREAD, 1.0)

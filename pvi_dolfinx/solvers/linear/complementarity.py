@@ -174,8 +174,8 @@ class Complementarity:
     def sizes(self, u: Array) -> Array:
         """Return the size that each component of u is measured against."""
         A = self.operator.matrix
-        sizes = np.zeros(A.component_moduli.shape[1])
-        np.maximum.at(sizes, A.labels, abs(u))
+        moduli = abs(u)
+        sizes = np.array([moduli.take(rows).max(initial=0) for rows in A.component_rows])
         sizes = np.maximum(reduce(A.columns.comm, sizes, MPI.MAX), self.least_sizes)
         return np.maximum(sizes, _NEGLIGIBLE_COMPONENT * sizes.max())
 
@@ -195,7 +195,7 @@ class Complementarity:
         A = self.operator.matrix
         forces, own = A.component_moduli @ sizes / 2, sizes[A.labels]
         relative = residual / np.where(forces > 0, forces, 1)
-        return np.clip(relative, (u - self.upper) / own, (u - self.lower) / own)
+        return np.minimum(np.maximum(relative * own, u - self.upper), u - self.lower) / own
 
     def project(self, u: Array) -> Array:
         """Return the nearest vector within the bounds."""

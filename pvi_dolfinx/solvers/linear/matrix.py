@@ -106,7 +106,7 @@ class Matrix:
     @cached_property
     def moduli(self) -> Array:
         """The sum of the moduli in each row."""
-        return abs(self.rows).sum(axis=1)
+        return self.component_moduli.sum(axis=1)
 
     @cached_property
     def labels(self) -> Array:
@@ -115,11 +115,19 @@ class Matrix:
         return self.components.labels[:owned] if self.components else np.zeros(owned, np.int16)
 
     @cached_property
+    def component_rows(self) -> list[Array]:
+        """The rows of each component."""
+        count = self.components.size if self.components else 1
+        return [np.flatnonzero(self.labels == label) for label in range(count)]
+
+    @cached_property
     def component_moduli(self) -> Array:
         """The sum of the moduli in each row, for the columns of each component."""
+        rows = self.rows
+        moduli = sp.csr_array((abs(rows.data), rows.indices, rows.indptr), rows.shape)
         if self.components is None:
-            return self.moduli[:, None]
-        return abs(self.rows) @ np.eye(self.components.size)[self.components.labels]
+            return moduli.sum(axis=1)[:, None]
+        return moduli @ np.eye(self.components.size)[self.components.labels]
 
     @cached_property
     def own_moduli(self) -> Array:

@@ -29,6 +29,7 @@ _USUAL_SOLVES = 12  # A step is expected to take this many, if old factorisation
 _WORTH_KEEPING = 5  # A factorisation is worth reusing if it costs more than this many solves.
 _SMOOTH_FROM = 10_000  # On fewer unknowns, setting up the sweeps costs more than they save.
 _FEW_CHANGES = 10  # The plain method settles this many changes of the set in an iteration or two.
+_WITHIN_REACH = 1e6  # times the tolerance: a defect that an old factorisation may remove
 _MOST_REFINEMENTS = 3  # Rounding errors may call for this many more solves on a settled set.
 
 
@@ -75,6 +76,10 @@ class ActiveSet:
         def cost() -> float:
             return self._worth(solver.factorisations, solver.iterations)
 
+        # With no bound there is no set to find, and a rough solve helps only near the end.
+        is_bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
+        is_near = test.excess(first) < _WITHIN_REACH
+        tries_old = self._keeps and (total(operator.comm, is_bounded) > 0 or is_near)
         iterate = first
         seen = VisitedSets()
         converged = test.excess(first) <= 1
@@ -94,7 +99,7 @@ class ActiveSet:
             if total(operator.comm, (u != iterate.u).any()):
                 iterate = problem.measure(u)
             try:
-                error = solver.solve(iterate.residual, held, roughly=self._keeps and visits == 1)
+                error = solver.solve(iterate.residual, held, roughly=tries_old and visits == 1)
             except SolveError:  # The matrix is singular on this set.
                 break
             count += 1
