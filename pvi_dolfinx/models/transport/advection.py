@@ -37,6 +37,7 @@ class LinearTransport(MatrixIntegral):
         super().__init__(flow.D, term, places.in_cells(flow.D, [term])[0])
         self._flow = flow
         self._is_kept = varies(*self.fields)
+        self._has_load = False
         self._edges: Edges | None = None
 
     def residual(self, u: Array, stencil: Stencil) -> Array:
