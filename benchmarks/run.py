@@ -25,11 +25,13 @@ from accuracy import accuracy
 from adaptive import ball, circle, corner
 from baselines import Steps
 from estimate import estimate, sharpness
+from freezing import freezing
 from nonlinear import ice, nonlinear
 from problems import CIRCLE, SPHERE
 from scaling import ranks, scaling
 from timing import AGREEMENT, ROWS, Timing, best_of, race, report
 from transport import transport
+from ufl_forms import forms
 from users import hard, higher, monotone, setup, wind
 
 import pvi_dolfinx as pvi
@@ -209,7 +211,7 @@ def ticks() -> np.ndarray:
 
 
 PAPER = (p1, hmm, kershaw, cold, large, large3d, ranks, scaling, start)
-USERS = (options, hard, wind, transport, monotone, setup, higher, nonlinear, ice)
+USERS = (options, hard, wind, transport, monotone, setup, higher, nonlinear, ice, freezing, forms)
 ADAPTIVE = (corner, ball, circle)
 ERRORS = (search, accuracy, estimate, sharpness)
 CASES = {case.__name__: case for case in (*PAPER, *USERS, *ADAPTIVE, *ERRORS)}

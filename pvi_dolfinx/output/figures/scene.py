@@ -17,7 +17,7 @@ from pvi_dolfinx.support.arrays import Array, length
 
 _OUTLINED_UP_TO = 12_000  # cells in the picture; more would only blacken it
 _PIXEL_CELLS = 60_000  # with more, a cell is two pixels wide, and no front need be sought within it
-_SLICE_HEIGHT = 0.5 + 1e-6  # as a fraction of the z range; faces often lie in the very middle
+SLICE_HEIGHT = 0.5 + 1e-6  # as a fraction of the z range; faces often lie in the very middle
 
 
 class Scene(NamedTuple):
@@ -46,7 +46,7 @@ class Scene(NamedTuple):
     @property
     def shows_phases(self) -> bool:
         """Whether the two sides of the front are solid and liquid, as there is no obstacle."""
-        return "liquid_fraction" in self.values and np.isnan(self.values["gap"]).all()
+        return "liquid_fraction" in self.values and bool(np.isnan(self.values["gap"]).all())
 
     def intervals(self) -> tuple[Array, Array]:
         """In 1D, return the ends of the free and contact intervals, and each one's side.
@@ -155,7 +155,7 @@ def _gathered(mesh: Mesh, x: Array, values: dict[str, Array], caption: str) -> S
 
 
 def _height(mesh: Mesh) -> float:
-    return float(mesh.box[:, 2] @ [1 - _SLICE_HEIGHT, _SLICE_HEIGHT])
+    return float(mesh.box[:, 2] @ [1 - SLICE_HEIGHT, SLICE_HEIGHT])
 
 
 def _sliced(mesh: Mesh, simplices: Array) -> Array:

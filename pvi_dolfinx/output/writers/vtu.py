@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
@@ -11,10 +12,10 @@ import numpy as np
 
 from pvi_dolfinx.mesh.building.shells import stacked
 from pvi_dolfinx.mesh.polytopes import Polytopes
-from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.meshes.vtk import UniformCells, VtuWriter
 from pvi_dolfinx.output.paths import piece_folder
 from pvi_dolfinx.output.writers.fields import Data, Fields
+from pvi_dolfinx.output.writers.forms import FormFields
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, write_whole, writing
 from pvi_dolfinx.stack import MPI
@@ -35,14 +36,15 @@ class Pvd:
         self._kept = comm.bcast(on_root(comm, lambda: _listed(path, after)))
         self._is_begun = False
 
-    def use(self, fields: Fields) -> None:
+    def use(self, fields: Fields | FormFields) -> None:
         """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
-        self._writer = _writer_of([_geometry(fields)])
-        counts = self.comm.allgather(len(fields.D.mesh.polytopes.cells))
+        geometry = _geometry(fields)
+        self._writer = _writer_of([geometry])
+        counts = self.comm.allgather(len(geometry.cells))
         self._ranks = [rank for rank, cells in enumerate(counts) if cells]
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Any) -> None:
         if step.t in self._kept and step.t > 0:  # A finished run was resumed.
             return
         data = self.fields.on_cells(step)
@@ -79,32 +81,32 @@ class Vtu:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._last: GradientStep | None = None
+        self._last: Any = None
 
-    def use(self, fields: Fields) -> None:
+    def use(self, fields: Fields | FormFields) -> None:
         """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Any) -> None:
         self._last = step
 
     def close(self) -> None:
         if self._last is None:
             return
-        mesh = self.fields.D.mesh
+        comm = self.fields.D.layout.comm
         time = {"TimeValue": np.array([self._last.t])}
-        parts = mesh.comm.gather((_geometry(self.fields), *self.fields.on_cells(self._last)))
+        parts = comm.gather((_geometry(self.fields), *self.fields.on_cells(self._last)))
 
         def write() -> None:
             meshes, points, cells = zip(*(parts or ()), strict=True)
             _writer_of(meshes).write(self.path, _concatenated(points), _concatenated(cells), time)
 
-        on_root(mesh.comm, write)
+        on_root(comm, write)
 
 
-def _geometry(fields: Fields) -> Polytopes | UniformCells:
+def _geometry(fields: Fields | FormFields) -> Polytopes | UniformCells:
     """Return the cells that `fields.on_cells` gives data on."""
-    if isinstance(fields, QuadraticFields):
+    if isinstance(fields, QuadraticFields | FormFields):
         return UniformCells(fields.x, fields.cells[:, fields.shape.order], fields.shape.vtk)
     return fields.D.mesh.polytopes
 
