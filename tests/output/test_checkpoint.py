@@ -162,6 +162,17 @@ def test_a_version_2_checkpoint_still_resumes(comm):
     np.testing.assert_allclose(resumed.values, pvi.solve(SEEPAGE, D, **options).values, atol=1e-10)
 
 
+def test_a_version_3_checkpoint_still_resumes():
+    """It was written after 4 controlled steps, so it holds what their controller remembers."""
+    D, options = behind_a_pile(), {"tolerance": 1e-2, "time_scheme": "bdf2"}
+    taken = []
+    fixture = ROOT / "tests/fixtures/checkpoint-v3.zip"
+    resumed = pvi.solve(SEEPAGE, D, resume=fixture, callback=taken.append, **options)
+    whole = pvi.solve(SEEPAGE, D, **options)
+    assert taken[0].index == 5 and resumed.index == whole.index
+    np.testing.assert_allclose(resumed.values, whole.values, atol=1e-10)
+
+
 KILLED_WHILE_WRITING = """
 import os, signal, numpy, pvi_dolfinx as pvi
 def arm(step):

@@ -63,6 +63,7 @@ class FormModel(ProblemModel):
 
     def begin_run(self) -> None:
         self._time = None
+        self.admissible.memo.clear()  # Nothing tells whether a callable's values have changed.
         self._follow_mesh()
         self.samplers = list(samplers_of(self)) if self._in_time else []
 
@@ -105,6 +106,7 @@ class FormModel(ProblemModel):
 
     def publish(self, step: Step) -> None:
         self.assembler.set_state(step.values, np.nan_to_num(step.nodal("u_t")))
+        self._guess = step.values
         self._time = step.t if self._time == step.t else None
         if self._in_time and self.problem.t is not None:
             self.problem.t.value = step.t
