@@ -185,12 +185,12 @@ def cone_quadrature(mesh: Mesh, degree: int) -> Iterator[Quadrature]:
         yield _on_simplices(mesh, rule, corners, cones, hosts)
 
 
-def face_quadrature(mesh: Mesh, cones: Array, degree: int) -> Quadrature:
+def face_quadrature(mesh: Mesh, cones: Array, degree: int, on_hosts: bool = True) -> Quadrature:
     """Return a quadrature rule on the faces of the given cones."""
     corners, cones, hosts = cone_pieces(mesh, cones)
     rule = simplex_rule(mesh.dim - 1, degree)
     points, weights = _on_simplices(mesh, rule, corners[:, :-1], cones, hosts)
-    if mesh.dolfinx.topology.cell_name() == "hexahedron":
+    if on_hosts and mesh.dolfinx.topology.cell_name() == "hexahedron":
         # The triangles of a warped face lie just off the host's curved side: put them back on it.
         polytopes = mesh.polytopes
         X = points.pull_back()

@@ -68,9 +68,10 @@ class CrouzeixRaviart(FiniteElement):
 
 
 def _host_sides(D: GradientDiscretisation, degree: int) -> Iterator[Quadrature]:
-    """Return a rule on the faces of each simplex K, whose weights sum to |K| on each face."""
+    """Yield a rule on the faces of each simplex K, whose weights sum to |K| on each face."""
     d, body = D.mesh.dim, D.coordinate_system
     shares, w = simplex_rule(d - 1, degree + body.power)
     X = np.concatenate([np.insert(shares, i, 0, axis=1)[:, 1:] for i in range(d + 1)])
     X += JUST_INSIDE * (1 / (d + 1) - X)
-    return map(body.weighted, host_quadrature(D.mesh, (X, np.tile(w, d + 1) / factorial(d))))
+    for points, weights in host_quadrature(D.mesh, (X, np.tile(w, d + 1) / factorial(d))):
+        yield body.weighted(Quadrature(points, weights.reshape(-1, len(w))))

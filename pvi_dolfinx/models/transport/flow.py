@@ -12,13 +12,14 @@ import scipy.sparse as sp
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, cone_normals
-from pvi_dolfinx.methods.forms import DATA_DEGREE, Block, Form
+from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, FlowForm, cone_normals
+from pvi_dolfinx.methods.forms import DATA_DEGREE, Block
 from pvi_dolfinx.models.conditions.boundary import Boundaries
 from pvi_dolfinx.models.terms.places import Place
 from pvi_dolfinx.models.transport.gradients import NodalGradients
 from pvi_dolfinx.models.transport.stabiliser import Stabiliser
 from pvi_dolfinx.problem.data.field import Field, varies
+from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.support.arrays import Array, dot, length
 from pvi_dolfinx.support.layout import Layout
@@ -120,19 +121,22 @@ class Flow:
     def conservation(self, t: float) -> list[sp.csr_array]:
         """Return the matrices that make a non-conforming method's velocity conservative."""
         field = self.field
-        if self.is_drift or field.nonlinear:
+        is_uniform = isinstance(field.datum, Formula) and field.datum.constant
+        if self.is_drift or field.nonlinear or (is_uniform and not self.D.coordinate_system.power):
             return []
 
-        def elements(block: Block) -> Elements:
-            result = block.elements(field(block.rule.points, t)[:, None])
-            return _upwinded(block, result) if self.transport.scheme != "auto" else result
+        def matrix(each: FlowForm) -> sp.csr_array:
+            form, coefficient = each
+            parts = []
+            for block in form.blocks():
+                part = block.elements(coefficient(block.rule, field(block.rule.points, t)))
+                parts.append(part if self.transport.scheme == "auto" else _upwinded(block, part))
+            return form.sum(parts)
 
-        return self._corrections.get(
-            field.stamp(t), lambda: [form.sum(map(elements, form.blocks())) for form in self._forms]
-        )
+        return self._corrections.get(field.stamp(t), lambda: list(map(matrix, self._forms)))
 
     @cached_property
-    def _forms(self) -> list[Form]:
+    def _forms(self) -> list[FlowForm]:
         faces = self.D.flux_faces()
         if faces is None:
             return []

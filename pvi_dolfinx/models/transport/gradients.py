@@ -39,8 +39,11 @@ class NodalGradients:
         is_clear = members @ is_outflow == 0
         gradients, is_known = self._at_unknowns(members, measures * is_clear, slopes)
         for rounds_left in reversed(range(_ROUNDS)):
-            if not total(layout.comm, (members @ ~is_known).any()):
+            is_open = members @ ~is_known > 0
+            if not total(layout.comm, is_open.any()):
                 break
+            members, measures = members[is_open], measures[is_open]
+            slopes = slopes[np.repeat(is_open, self._dim)]
             source, weights = slopes, measures  # In the end an element has to use its own.
             if rounds_left:
                 known_members = members @ sp.diags_array(is_known.astype(float))
