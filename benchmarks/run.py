@@ -188,18 +188,13 @@ def options() -> None:
 def search() -> None:
     """The invariants of random problems, on seeds beyond the tests'. PVI_SEEDS chooses others."""
     seeds = os.environ.get("PVI_SEEDS", "100:400")
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=short",
-        "tests/models/test_invariants.py",
-    ]
+    command = [sys.executable, "-m", "pytest", "-q", "tests/models/test_invariants.py"]
     env = os.environ | {"PVI_SEEDS": seeds}
     run = subprocess.run(command, cwd=HERE.parent, env=env, capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout + run.stderr
-    report("random problems", f"every invariant, seeds {seeds}", run.stdout.splitlines()[-1])
+    *lines, summary = run.stdout.splitlines() or [run.stderr]
+    report("random problems", f"every invariant, seeds {seeds}", summary)
+    for failure in (line for line in lines if line.startswith("FAILED")):
+        report("", "broken", failure.split("::")[1].split()[0])
 
 
 def ticks() -> np.ndarray:
