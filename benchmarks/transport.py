@@ -1,4 +1,4 @@
-"""The default scheme of advection beside the upwind one, which has the cost of a compact scheme."""
+"""The default scheme of advection beside the upwind one, whose matrix is compact."""
 
 from functools import partial
 from pathlib import Path

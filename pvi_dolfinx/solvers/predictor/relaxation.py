@@ -44,6 +44,8 @@ _RAISING_STRIDE = 0.8
 _LOWERING_STRIDE = 1.15
 _SLOW_EXPONENT = 0.7  # a rate below this share of −ln(ω − 1), Young's best, means ω is too low
 _TURN_BACK = -0.7  # After a failure the stride is raised to this power, so it reverses and shrinks.
+_DAMPED_OMEGA = 0.7  # Strong advection of second order leaves a weak diagonal, and needs ω < 1.
+_LEAST_GAIN = 0.1  # Sweeps that keep more of the defect, over their expected number, are idle.
 _LARGEST_OMEGA = 1.995  # sweeps do not converge at 2
 
 
@@ -88,7 +90,11 @@ class ProjectedSOR:
         while not (excess := test.excess(iterate)) <= 1:  # a NaN enters too
             diverged = not excess < math.inf or (changes and changes[-1] > _BLOW_UP * changes[0])
             stalled = self._is_probing and len(changes) > _FAILED_PROBE * self.cost
-            if (diverged and self.omega > 1) or stalled:
+            # Between two bounds a divergent iteration does not blow up, but gains nothing.
+            idle = len(changes) > self.cost and iterate.defect > _LEAST_GAIN * first.defect
+            is_skew = not problem.operator.symmetric
+            least_omega = _DAMPED_OMEGA if is_skew else 1
+            if ((diverged or (idle and is_skew)) and self.omega > least_omega) or stalled:
                 self._retreat()
                 iterate = iterate if iterate.defect < first.defect else first
                 wasted, changes = wasted + len(changes), []
@@ -114,11 +120,12 @@ class ProjectedSOR:
         return self._best_rate > 0 and self.omega > self._best_omega
 
     def _retreat(self) -> None:
-        """Fall back to the best ω, or to Gauss-Seidel, which converges under strong advection."""
+        """Fall back to the best ω, or to Gauss-Seidel, or else to a damped Gauss-Seidel."""
         if self._is_probing:
             self._stride **= _TURN_BACK
         else:
-            self._best_omega, self._best_rate, self._stride = 1.0, 0.0, 1.0
+            self._best_omega = 1.0 if self.omega > 1 else _DAMPED_OMEGA
+            self._best_rate, self._stride = 0.0, 1.0
         self.omega = self._best_omega
 
     def _sweep(self, correction: Correction, wanted: float, most: float) -> list[float]:
@@ -150,6 +157,8 @@ class ProjectedSOR:
 
     def _tune_omega(self, changes: list[float]) -> None:
         """Keep scaling 2 − ω while that helps, and otherwise turn back with a shorter stride."""
+        if self.omega < 1:  # Any more has diverged.
+            return
         rate = math.log(changes[0] / changes[-1]) / (len(changes) - 1)
         if self._stride == 1:  # from the best ω upwards the error shrinks by about ω − 1 a sweep
             too_low = math.exp(-rate) > (self.omega - 1) ** _SLOW_EXPONENT
