@@ -17,7 +17,7 @@ from pvi_dolfinx.exceptions import InputError, PviError, PviWarning, SolveError
 if TYPE_CHECKING:
     from pvi_dolfinx._api import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [  # noqa: F405
     "HHO", "HMM", "P1", "P2", "Boundary", "Controller", "CrouzeixRaviart", "Event", "FiniteElement",
