@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import discretise
 from scipy.interpolate import interp1d
+from scipy.optimize import brentq
 
 import pvi_dolfinx as pvi
 from pvi_dolfinx.methods import METHODS
@@ -100,6 +101,17 @@ def test_a_supply_that_a_saturating_sink_cannot_take_has_no_steady_state(comm):
     assert pvi.solve(weak, D).integral == pytest.approx(1, abs=1e-3)
     with pytest.raises(pvi.SolveError, match="no steady state"):
         pvi.solve(strong, D)
+
+
+@pytest.mark.parametrize(
+    "condition", [{"robin": [10, "3500 - loss"]}, {"flux": "3500 - 10*u - loss"}]
+)
+def test_a_steady_problem_with_no_dirichlet_data_starts_where_its_law_holds(condition):
+    """A wet wall in air at 350 K evaporates by Antoine's law, whose pole is at 46 K."""
+    law = "0.01*exp(23.2 - 3816/(u - 46))"
+    problem = pvi.ObstacleProblem(boundary=pvi.Boundary("x < 9", **condition), define={"loss": law})
+    wall = brentq(lambda u: 10 * (350 - u) - 0.01 * np.exp(23.2 - 3816 / (u - 46)), 300, 350)
+    assert pvi.solve(problem, discretise("p1", "cartesian:4", ROD)).integral == pytest.approx(wall)
 
 
 def test_a_singularity_that_is_no_pole_is_crossed():

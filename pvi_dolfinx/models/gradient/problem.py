@@ -38,6 +38,8 @@ _ROUNDING = 1e-13  # the skewness that a symmetric matrix may be assembled with
 _GUESSES = 10  # of the typical Λ; the secant method needs three for a power law
 _NEAR_ENOUGH = 0.7  # the logarithm of a factor 2
 _FAR = 20.0  # the logarithmic miss that stands for a Λ that is zero or cannot be evaluated
+_LEVELS = [sign * 2.0**k for k in range(-4, 21) for sign in (1, -1)]  # tried with no Dirichlet data
+_CALMER = 1e-6  # of the forces at u = 0, which is then on a branch that the data were not made for
 _FAINT_PULL = 1e-6  # of the strongest: a source such as √u is this large at round-off from u = 0
 
 
@@ -210,6 +212,8 @@ class GradientProblem(PosedStep):
         level = self.project(np.full(len(v), summed / max(count, 1)))
         if count and (self.barrier(level, v) or self._is_outside_domains(v)):
             v = level
+        elif not count and any(f.datum.singular_parts() for i in self._integrals for f in i.fields):
+            v = self._calmest_level(v)
         u = self._constraints.expand(v, self.g)
         with suppress(StateError):
             for excursion in domains.excursions(self._integrals, u, self.stencil, 0.0):
@@ -232,6 +236,20 @@ class GradientProblem(PosedStep):
         """Return the diagonal of F′ without the diffusion, if that has a potential."""
         self.jacobian(v)
         return self._model.potential_jacobian.masses
+
+    def _calmest_level(self, v: Array) -> Array:
+        """Return a constant u with far smaller forces than v has beyond a pole, or else v."""
+
+        def load(w: Array) -> float:
+            try:
+                return self.balance(w).load
+            except StateError:
+                return math.inf
+
+        levels = (self.project(np.full(len(v), level)) for level in _LEVELS)
+        calmest = min(levels, key=load)
+        is_far_calmer = load(calmest) < _CALMER * load(v)
+        return calmest if is_far_calmer and self.barrier(v, calmest) else v
 
     def _is_outside_domains(self, v: Array) -> bool:
         """Return whether a datum has no value at v. Its edge, as for log u, is a poor guess."""
