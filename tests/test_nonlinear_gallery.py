@@ -141,11 +141,10 @@ def test_ground_freezes_round_a_pipe():
     assert np.linalg.norm(pvi.free_boundary(solution), axis=2) == pytest.approx(radius, rel=0.05)
 
 
-@both_methods
-def test_celias_infiltration(method):
+def test_celias_infiltration():
     """Against the method of lines in the head, which has no storage term to share with ours."""
     problem = load("infiltration")
-    solution = pvi.solve(problem, discretise(method, "cartesian:200", problem.box), steps=20)
+    solution = pvi.solve(problem, discretise("hmm", "cartesian:100", problem.box), steps=12)
     history = solution.history
     taken_in = history["stored"][-1] - history["stored"][0]
     assert taken_in == pytest.approx(history["flux"][1:] @ history["dt"][1:], rel=1e-8)

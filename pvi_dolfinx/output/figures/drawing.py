@@ -64,15 +64,18 @@ def figure_for(scene: Scene, columns: int) -> tuple[Figure, Array]:
 
 
 def overview(scene: Scene, limits: Limits = None, pixels: int = PIXELS) -> Figure:
-    """Return a figure of u beside the contact set, or in 1D beside the gap."""
-    result, (left, right) = figure_for(scene, 2)
-    if scene.x.shape[2] == 1:
+    """Return a figure of u beside the contact set, or in 1D beside any gap or phase."""
+    name = "liquid_fraction" if "liquid_fraction" in scene.values else "gap"
+    is_line = scene.x.shape[2] == 1
+    result, panels = figure_for(scene, 1 if is_line and np.isnan(scene.values[name]).all() else 2)
+    left, right = panels[0], panels[-1]
+    if is_line:
         curves(left, scene, ("u", "obstacle", "upper_obstacle"), limits)
-        name = "liquid_fraction" if "liquid_fraction" in scene.values else "gap"
-        curves(right, scene, (name,))
         key = left.get_legend_handles_labels()[0]
         result.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
-        right.set(title=name.replace("_", " "), ylabel=name.replace("_", " "))
+        if right is not left:
+            curves(right, scene, (name,))
+            right.set(title=name.replace("_", " "), ylabel=name.replace("_", " "))
     else:
         raster = rasterise(scene.x, pixels)
         colours = field(left, scene, raster, "u", scale(limits or extremes(scene.values["u"])))

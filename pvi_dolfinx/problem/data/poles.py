@@ -13,10 +13,14 @@ import numpy as np
 from pvi_dolfinx.exceptions import StateError
 from pvi_dolfinx.mesh.points import Points
 from pvi_dolfinx.problem.data.datum import Datum, PointState
+from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.problem.data.kinds import HUGE
+from pvi_dolfinx.problem.formulas.intervals import enclose
+from pvi_dolfinx.stack import MPI
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import total
+from pvi_dolfinx.support.communicators import reduce, total
 
+_SURELY_BOUNDED = 1e6  # A part that grows beyond this may be a pole that is barely smoothed.
 _NEARLY_LINEAR = 1e-3  # of its change: a datum that bends less on the way has no pole in sight
 _PARTS = 8  # Each level of the search cuts a bracket into these, and keeps three of them.
 _LEVELS = 29  # They narrow a bracket to (3/8)²⁹, which is about 1e-12.
@@ -36,7 +40,12 @@ def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: 
     """Return for each point the u of a pole on the way from `start.u` to `end`, or else NaN."""
     result = np.full(len(points), np.nan)
     read = _reader(datum, points, t, start)
+    both = np.concatenate([start.u, end])
+    ends = [-both.min(initial=np.inf), both.max(initial=-np.inf)]
+    depth, top = reduce(points.mesh.comm, ends, MPI.MAX)
     for part in datum.singular_parts():
+        if _is_bounded(part, -depth, top):
+            continue
         try:
             rows, places = _peaks(points, _reader(part, points, t, start), start.u, end)
             back = start.u[rows] - end[rows]
@@ -49,6 +58,14 @@ def first_poles(datum: Datum, points: Points, t: float, start: PointState, end: 
         result[rows[is_pole]] = places[is_pole]
         end = np.where(np.isnan(result), end, result)
     return result
+
+
+def _is_bounded(part: Datum, low: float, high: float) -> bool:
+    """Return True if interval arithmetic shows that a formula has no pole for u in this range."""
+    if not isinstance(part, Formula):
+        return False
+    bounds = enclose(part.root.tape, {"u": (np.float64(low), np.float64(high))})[part.root]
+    return bool((np.abs(bounds) < _SURELY_BOUNDED).all())
 
 
 def _reader(datum: Datum, points: Points, t: float, start: PointState) -> Reader:
