@@ -66,6 +66,11 @@ def test_extending_page(tmp_path):
     assert own == built_in and int(steps) == 32
 
 
+def test_forms_page(tmp_path):
+    lowest, *forces = map(float, follow("docs/forms.md", tmp_path).split())
+    assert lowest == pytest.approx(-0.05) and 0 < forces[0] < forces[1]
+
+
 def test_adapt_page(tmp_path):
     t, cells, estimate = map(float, follow("docs/adapt.md", tmp_path).split()[-3:])
     assert t == 0.1 and cells > 128 and estimate <= 0.15

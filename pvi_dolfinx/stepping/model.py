@@ -10,7 +10,7 @@ import numpy as np
 
 from pvi_dolfinx.solvers.problem import StepProblem
 from pvi_dolfinx.stepping.constraints import Constraints
-from pvi_dolfinx.stepping.samplers import DatumSampler
+from pvi_dolfinx.stepping.samplers import TimeSampler
 from pvi_dolfinx.stepping.schemes import Stencil
 from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.support.arrays import Array
@@ -22,13 +22,17 @@ class Space(Protocol):
 
     Attributes:
         layout: Which rank owns which unknown.
-        weights: The lumped mass of each unknown, for norms and multipliers.
-        x: Where each unknown sits, of shape (n, d).
     """
 
     layout: Layout
-    weights: Array
-    x: Array
+
+    @property
+    def weights(self) -> Array:
+        """The lumped mass of each unknown, for norms and multipliers."""
+
+    @property
+    def x(self) -> Array:
+        """Where each unknown sits, of shape (n, d)."""
 
     def unknown_keys(self) -> Array:
         """Return for each unknown a row of numbers that identifies it, whatever the partition."""
@@ -49,6 +53,10 @@ class PosedStep(StepProblem):
     def reactions(self, u: Array) -> Array:
         """Return this rank's share of the residual at the fixed unknowns."""
 
+    def is_far_from(self, last: Array) -> bool:
+        """Return True if Newton's method should start from `first_guess`, and not from this u."""
+        return False
+
     def fractions(self, u: Array) -> tuple[Array, ...]:
         """Return the state's `fractions` at the new level alone, or none if F has no jumps."""
         return ()
@@ -67,7 +75,7 @@ class Model(ABC):
 
     space: Space
     constraints: Constraints
-    samplers: Sequence[DatumSampler] = ()
+    samplers: Sequence[TimeSampler] = ()
     is_nonlinear: bool
     has_initial: bool
 
@@ -85,6 +93,11 @@ class Model(ABC):
 
     def capacities(self, t: float) -> Array:
         """Return how much is stored for each unit of each unknown: by default, its weight."""
+        return self.space.weights
+
+    @property
+    def error_weights(self) -> Array:
+        """The weight of each unknown in the norm that controls the steps."""
         return self.space.weights
 
     def gain(self, state: State, u: Array) -> float:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from pvi_dolfinx.exceptions import InputError
 from pvi_dolfinx.mesh.distribution.hosts import copied_cells
-from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.writers.fields import Data, Fields
+from pvi_dolfinx.output.writers.forms import FormFields
 from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import reserve, writing
@@ -34,10 +35,14 @@ class Vtx:
         self._file: Path | None = None  # the one being written
         self._room_to_close = ExitStack()
 
-    def use(self, fields: Fields) -> None:
+    def use(self, fields: Fields | FormFields) -> None:
         """Take the mesh of `fields` for the steps that follow, which go in a new file."""
         self.close()
         self.fields = fields
+        self._functions: dict[str, dolfinx.fem.Function] = {}
+        if isinstance(fields, FormFields):  # Its mesh may be curved, so it is written as it is.
+            self._mesh, self._nodes, self._element = fields.D.mesh, fields.cells, fields.element
+            return
         mesh = fields.D.mesh
         self._nodes = oriented_nodes(mesh)
         x = mesh.dolfinx.geometry.x[:, : mesh.dim]
@@ -46,9 +51,8 @@ class Vtx:
         if isinstance(fields, QuadraticFields):
             self._nodes = fields.cells
             self._element = "Lagrange" if fields.continuous else "DG", 2
-        self._functions: dict[str, dolfinx.fem.Function] = {}
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Any) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
         self._check_room(point_data, cell_data)
         if self._writer is None:
@@ -57,7 +61,9 @@ class Vtx:
             self._writer = self._open(self._file, point_data, cell_data)
         for name, values in point_data.items():
             function = self._functions[name]
-            function.x.array[function.function_space.dofmap.list] = values[self._nodes]
+            dofs = function.function_space.dofmap.list[: len(self._nodes)]
+            function.x.array.reshape(-1, *values.shape[1:])[dofs] = values[self._nodes]
+            function.x.scatter_forward()
         for name, values in cell_data.items():
             function = self._functions[name]
             dofs = function.function_space.dofmap.list[:, 0]
@@ -90,7 +96,9 @@ class Vtx:
         on_root(comm, reserve_room)
 
     def _open(self, path: Path, point_data: Data, cell_data: Data) -> dolfinx.io.VTXWriter:
-        elements: dict[str, tuple] = dict.fromkeys(point_data, self._element)
+        elements: dict[str, tuple] = {
+            name: (*self._element, values.shape[1:]) for name, values in point_data.items()
+        }
         elements |= {name: ("DG", 0, values.shape[1:]) for name, values in cell_data.items()}
         spaces = {
             element: dolfinx.fem.functionspace(self._mesh, element)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from itertools import chain, count
 from pathlib import Path
+from typing import Any
 
 from pvi_dolfinx.mesh.distribution.hosts import global_indices
-from pvi_dolfinx.models.gradient.step import GradientStep
 from pvi_dolfinx.output.meshes import xdmf
 from pvi_dolfinx.output.paths import heavy_file, writable
 from pvi_dolfinx.output.writers import hdf5
 from pvi_dolfinx.output.writers.fields import Data, Fields
+from pvi_dolfinx.output.writers.forms import FormFields
 from pvi_dolfinx.output.writers.hosts import oriented_nodes
 from pvi_dolfinx.output.writers.quadratic import QuadraticFields
 from pvi_dolfinx.output.writing import append, write_whole
@@ -39,15 +40,15 @@ class Xdmf:
         self.heavy = writable(self.comm, heavy_file(path))
         self._arrays: hdf5.File | None = None
 
-    def use(self, fields: Fields) -> None:
+    def use(self, fields: Fields | FormFields) -> None:
         """Take the mesh of `fields` for the steps that follow."""
         self.fields = fields
-        mesh = fields.D.mesh
-        if isinstance(fields, QuadraticFields):
+        if isinstance(fields, QuadraticFields | FormFields):
             _, shape, order = fields.shape
             x = fields.x
             cells = offsets(self.comm, len(x))[self.comm.rank] + fields.cells[:, order]
         else:
+            mesh = fields.D.mesh
             shape, order = _SHAPES[mesh.dolfinx.topology.cell_name()]
             nodes = mesh.dolfinx.geometry.index_map()
             x = mesh.dolfinx.geometry.x[: nodes.size_local]
@@ -58,7 +59,7 @@ class Xdmf:
         self._mesh = xdmf.topology(shape, total, len(order), items["cells"])
         self._mesh += xdmf.geometry("XYZ", items["x"])
 
-    def write(self, step: GradientStep) -> None:
+    def write(self, step: Any) -> None:
         point_data, cell_data = self.fields.on_hosts(step)
         data = {name: values[: self._owned_nodes] for name, values in point_data.items()}
         data |= cell_data
