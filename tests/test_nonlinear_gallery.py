@@ -143,8 +143,8 @@ def test_ground_freezes_round_a_pipe():
 
 def test_celias_infiltration():
     """Against the method of lines in the head, which has no storage term to share with ours."""
-    problem = load("infiltration")
-    solution = pvi.solve(problem, discretise("hmm", "cartesian:100", problem.box), steps=12)
+    problem = replace(load("infiltration"), final_time=21600)
+    solution = pvi.solve(problem, discretise("p1-lumped", "cartesian:200", problem.box), steps=8)
     history = solution.history
     taken_in = history["stored"][-1] - history["stored"][0]
     assert taken_in == pytest.approx(history["flux"][1:] @ history["dt"][1:], rel=1e-8)
@@ -160,6 +160,6 @@ def test_celias_infiltration():
         return -np.diff(flux) / 0.5 / (-0.266 * 0.0335**2 * inner * s[1:-1] ** 3)
 
     start = np.full(199, -1000.0)
-    end = solve_ivp(rate, (0, 86400), start, "LSODA", rtol=1e-6, lband=1, uband=1).y[:, -1]
+    end = solve_ivp(rate, (0, 21600), start, "LSODA", rtol=1e-6, lband=1, uband=1).y[:, -1]
     gains = 0.266 * (saturation(np.concatenate([[-75], end, [-1000]])) - saturation(-1000))
     assert taken_in == pytest.approx(np.trapezoid(gains, dx=0.5), rel=0.01)

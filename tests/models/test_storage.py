@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from shared import HIGHER_ORDER, METHOD_NAMES
 
 import pvi_dolfinx as pvi
-from pvi_dolfinx.stack import dolfinx
+from pvi_dolfinx.methods import METHODS
+from pvi_dolfinx.stack import MPI, dolfinx
 
 every_method = pytest.mark.parametrize("method", [*METHOD_NAMES, *HIGHER_ORDER])
 both_kinds = pytest.mark.parametrize("method", ["p1", "hmm"])
@@ -294,3 +295,21 @@ def test_a_steady_problem_warns_of_its_latent_heat():
         solution = pvi.solve(replace(MELTING, final_time=None, initial=None), line("p1", 4))
     with pytest.raises(pvi.InputError, match="nothing melts"):
         _ = solution.liquid_fraction
+
+
+@both_kinds
+def test_each_material_melts_at_its_own_point(method):
+    """A heat of 2 from −1 melts half of one material, and all of the other with 0.5 to spare."""
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+    cells = np.arange(4, dtype=np.int32)
+    is_right = dolfinx.mesh.compute_midpoints(mesh, 1, cells)[:, 0] > 0.5
+    tags = dolfinx.mesh.meshtags(mesh, 1, cells, 1 + is_right.astype(np.int32))
+    problem = replace(
+        HEATED,
+        diffusion=0,
+        capacity={1: "where(u < 0, 1, 3)", 2: "where(u < -0.5, 1, 2)"},
+        latent_heat={1: 2, 2: 1},
+        melting_point={1: 0, 2: -0.5},
+    )
+    solution = pvi.solve(problem, METHODS[method](pvi.load_mesh(mesh, cell_tags=tags)), steps=2)
+    assert pvi.probe(solution, [[0.125], [0.875]]) == pytest.approx([0, -0.25], abs=1e-6)
