@@ -156,10 +156,10 @@ def test_celias_infiltration():
         head = np.concatenate([[-75], inner, [-1000]])
         s = saturation(head)
         K = 0.00922 * np.sqrt(s) * (1 - np.sqrt(1 - s**2)) ** 2
-        flux = (K[1:] + K[:-1]) / 2 * (1 - np.diff(head) / 0.5)
-        return -np.diff(flux) / 0.5 / (-0.266 * 0.0335**2 * inner * s[1:-1] ** 3)
+        flux = (K[1:] + K[:-1]) / 2 * (1 - np.diff(head) / dx)
+        return -np.diff(flux) / dx / (-0.266 * 0.0335**2 * inner * s[1:-1] ** 3)
 
-    start = np.full(199, -1000.0)
-    end = solve_ivp(rate, (0, 21600), start, "LSODA", rtol=1e-6, lband=1, uband=1).y[:, -1]
+    dx, start = 0.125, np.full(399, -1000.0)  # The front is still in the upper half.
+    end = solve_ivp(rate, (0, 21600), start, "LSODA", rtol=1e-4, lband=1, uband=1).y[:, -1]
     gains = 0.266 * (saturation(np.concatenate([[-75], end, [-1000]])) - saturation(-1000))
-    assert taken_in == pytest.approx(np.trapezoid(gains, dx=0.5), rel=0.01)
+    assert taken_in == pytest.approx(np.trapezoid(gains, dx=dx), rel=0.01)
