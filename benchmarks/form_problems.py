@@ -123,13 +123,13 @@ def fracture(n: int, prepare: Prepare) -> np.ndarray:
 
 
 def moving_contact(n: int, prepare: Prepare) -> np.ndarray:
-    """A source travels over a membrane that lies on the floor, by one cell of 500 in each step."""
+    """A source travels over a membrane that lies on the floor, by a fiftieth of it in each step."""
     domain = mesh.create_unit_square(COMM, n, n)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, u_t, v, t = fem.Function(V), fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
     x = ufl.SpatialCoordinate(domain)
-    source = 0.04 - (x[0] - 0.35 - 25 * t) ** 2 - (x[1] - 0.5) ** 2
+    source = 0.04 - (x[0] - 0.35 - 10 * t) ** 2 - (x[1] - 0.5) ** 2
     F = ((u_t - source) * v + inner(grad(u), grad(v))) * dx
     floor = function(V, 0)
-    prepare(F, u, u_t=u_t, t=t, bcs=clamped(V), obstacle=floor, final_time=0.0016, steps=20)()
+    prepare(F, u, u_t=u_t, t=t, bcs=clamped(V), obstacle=floor, final_time=0.012, steps=6)()
     return u.x.array
