@@ -107,6 +107,7 @@ def test_sphere(demo):
     assert result["solution"].reaction == pytest.approx(2 * np.pi, rel=2e-3)
 
 
+@serial
 def test_plate(demo):
     """Against the radial solution of Brenner, Sung and Zhang's problem."""
     result = demo("plate")

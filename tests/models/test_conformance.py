@@ -5,6 +5,7 @@ from contextlib import closing
 import forms
 import numpy as np
 import pytest
+import ufl
 from mpi4py import MPI
 from shared import SQUARE
 
@@ -22,10 +23,17 @@ def gradient(comm, **data):
     return problem, pvi.HMM(pvi.load_mesh("cartesian:5", SQUARE, comm=comm))
 
 
+def penalised(comm):
+    """The heat equation with a penalty on kinks, which reads the cells of other ranks."""
+    s = forms.heat(forms.square(comm=comm), obstacle=-0.03)
+    s.F += 1e-3 * ufl.inner(ufl.jump(ufl.grad(s.u)), ufl.jump(ufl.grad(s.v))) * ufl.dS
+    return (s.problem(),)
+
+
 MODELS = {
     "gradient, linear": lambda comm: gradient(comm, source=-1),
     "gradient, nonlinear": lambda comm: gradient(comm, diffusion="1 + u^2", source="-exp(u)"),
-    "form, affine": lambda comm: (forms.heat(forms.square(comm=comm), obstacle=-0.04).problem(),),
+    "form, affine": penalised,
     "form, saddle point": lambda comm: (forms.fluxes(forms.square(4, comm)),),
     "form, nonlinear": lambda comm: (forms.stiffening(forms.square(4, comm)),),
 }
