@@ -220,3 +220,15 @@ def test_a_glacier_over_a_cliff_is_right_or_draws_a_warning():
     for method, mesh in (("hmm", "cartesian:150"), ("p1", "cartesian:151")):
         with pytest.warns(pvi.PviWarning, match="the bound jumps where the diffusion vanishes"):
             pvi.solve(problem, discretise(method, mesh, box))
+
+
+def test_hmm_stays_stable_in_the_diverging_flow_of_an_asian_call():
+    problem = pvi.ObstacleProblem(
+        divergence_form=False, diffusion=[["0.02*x^2", 0], [0, 0]], reaction=0.05, final_time=1,
+        velocity=["-0.05*x", "(y - x)/max(1 - t, 1e-3)"], initial="max(y - 100, 0)",
+        boundary=pvi.Boundary("x < 999", flux=0),
+    )  # fmt: skip
+    grading = {"towards": [100, 100], "ratio": 15}
+    mesh = pvi.load_mesh("cartesian:20", [[0, 0], [300, 300]], grading=grading)
+    solution = pvi.solve(problem, pvi.HMM(mesh), steps=15, time_scheme="bdf2")
+    assert pvi.probe(solution, [100, 100]) == pytest.approx(5.763, rel=0.05)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pvi_dolfinx.mesh.points import cell_centres
 from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
-from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, FlowForm, cone_normals
+from pvi_dolfinx.methods.flux_faces import JUST_INSIDE, FlowForm, cone_normals, cone_sides
 from pvi_dolfinx.methods.forms import DATA_DEGREE, Block
 from pvi_dolfinx.models.conditions.boundary import Boundaries
 from pvi_dolfinx.models.terms.places import Place
@@ -22,10 +22,12 @@ from pvi_dolfinx.problem.data.field import Field, varies
 from pvi_dolfinx.problem.data.formula import Formula
 from pvi_dolfinx.stepping.settings import Settings
 from pvi_dolfinx.support.arrays import Array, dot, length
+from pvi_dolfinx.support.communicators import reduce
 from pvi_dolfinx.support.layout import Layout
 from pvi_dolfinx.support.memo import Memo
 
 _LOOKS = np.linspace(0.01, 0.99, 7)  # shares of the run at which a flow is searched for outflows
+_SOLENOIDAL = 0.05  # of |b| over the size of the domain: a mean |div b| that counts as none
 _GRAZING = 1e-6  # of the speed: a flow through a face that is only round-off
 
 
@@ -133,7 +135,25 @@ class Flow:
                 parts.append(part if self.transport.scheme == "auto" else _upwinded(block, part))
             return form.sum(parts)
 
-        return self._corrections.get(field.stamp(t), lambda: list(map(matrix, self._forms)))
+        def matrices() -> list[sp.csr_array]:
+            applies = self.D.flux_faces() and self._is_solenoidal(t)
+            return list(map(matrix, self._forms)) if applies else []
+
+        return self._corrections.get(field.stamp(t), matrices)
+
+    def _is_solenoidal(self, t: float) -> bool:
+        """Return whether the net flow out of the cells is no more than an error of discretisation.
+
+        Other flows have no mass to keep, and the face terms could make them unstable.
+        """
+        mesh = self.D.mesh
+        net, gross = np.zeros(len(mesh.polytopes.cells)), 0.0
+        for points, w in cone_sides(self.D, DATA_DEGREE):
+            flows = w.ravel() * dot(self.field(points, t), cone_normals(points))
+            np.add.at(net, points.cells, flows)
+            gross += abs(flows) @ mesh.polytopes.diameters[points.cells]
+        divergence, speed = reduce(mesh.comm, [abs(net).sum(), gross])
+        return bool(divergence * mesh.extent <= _SOLENOIDAL * speed)
 
     @cached_property
     def _forms(self) -> list[FlowForm]:
