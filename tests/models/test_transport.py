@@ -156,6 +156,16 @@ def test_a_velocity_that_forms_shocks_draws_a_warning():
         pvi.solve(problem, discretise("hmm", "cartesian:20", LINE), steps=2)
 
 
+@pytest.mark.ranks(2)
+def test_stirring_keeps_the_mass_on_two_ranks(comm):
+    problem = pvi.ObstacleProblem(
+        diffusion=1e-4, velocity=STIRRING, initial="x*y", boundary=SEALED, final_time=1
+    )
+    solution = pvi.solve(problem, discretise("hmm", "hexagonal:8", UNIT), steps=2)
+    assert solution.integral == pytest.approx(0.25, rel=1e-5)
+    assert solution.imbalance < 1e-8
+
+
 @pytest.mark.ranks(1, 2)
 def test_the_jacobian_is_exact(comm):
     flows = [{"drift": ["1 + u", "u^2/3"]}, {"velocity": [2, "x"], "diffusion": "1e-2*(1 + u^2)"}]
