@@ -242,7 +242,7 @@ class GradientProblem(PosedStep):
 
         def load(w: Array) -> float:
             try:
-                return self.balance(w).load
+                return self.balance(w).load or 0.0
             except StateError:
                 return math.inf
 
