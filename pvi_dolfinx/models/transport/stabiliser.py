@@ -95,9 +95,12 @@ class Stabiliser:
         if not len(starts):
             slowness = np.zeros((0, mesh.dim))
         else:
-            spread, flow = (
-                np.add.reduceat(block.weighted(v), starts) for v in (tensors, velocities)
+            spread, flow, speeds = (
+                np.add.reduceat(block.weighted(v), starts)
+                for v in (tensors, velocities, abs(velocities))
             )
+            # Where a flow divides within an element, its mean vanishes but it still needs damping.
+            flow = np.copysign(speeds, flow)
             slowness = self._caution * _slowness(spread, flow, mesh.h)
         is_optional = self._scheme in ("auto", "centred")
         if is_optional and largest(mesh.comm, length(slowness)) * mesh.h <= 2:
