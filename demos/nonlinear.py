@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pvi_dolfinx as pvi
 
-METHODS = {"p1": pvi.P1, "hmm": pvi.HMM}
+METHODS = {"p1": pvi.P1, "p1-lumped": pvi.LumpedP1, "hmm": pvi.HMM}
 
 NAMES = ("p_laplacian", "catenoid", "bueler_dome", "halfar_dome", "dam")
 

@@ -6,12 +6,12 @@ import forms
 import meshio
 import numpy as np
 import pytest
-import vtk
 from dolfinx import mesh
 from mpi4py import MPI
 from PIL import Image
 from shared import ROOT
-from vtk.util.numpy_support import vtk_to_numpy
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
 import pvi_dolfinx as pvi
 
@@ -34,8 +34,8 @@ def test_every_series_of_a_vector(comm, folder):
     problem = forms.stiffening(forms.square(4))
     solution = pvi.solve(problem, steps=2, output=files, probes=[[0.5, 1]])
     comm.barrier()
-    series = [read(vtk.vtkXMLPUnstructuredGridReader(), folder / "u/000002.pvtu")]
-    series.append(read(vtk.vtkXMLUnstructuredGridReader(), folder / "u.vtu"))
+    series = [read(vtkXMLPUnstructuredGridReader(), folder / "u/000002.pvtu")]
+    series.append(read(vtkXMLUnstructuredGridReader(), folder / "u.vtu"))
     with meshio.xdmf.TimeSeriesReader(folder / "u.xdmf") as reader:
         reader.domain = reader.collection[0]
         items = {a.get("Name"): reader._read_data_item(a[0]) for a in reader.collection[2][3:]}
