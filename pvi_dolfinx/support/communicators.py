@@ -11,12 +11,13 @@ from typing import SupportsFloat
 import numpy as np
 
 from pvi_dolfinx.exceptions import InputError, PviError
-from pvi_dolfinx.stack import MPI
+from pvi_dolfinx.stack import MPI, PETSc
 from pvi_dolfinx.support.arrays import Array
 
 # Attributes of communicators: the duplicate that we made of one, and the mark of such a duplicate.
 _DUPLICATE = MPI.Comm.Create_keyval()
 _OURS = MPI.Comm.Create_keyval()
+_PETSC = MPI.Comm.Create_keyval()  # a hold on PETSc's own duplicate
 
 
 class _Mark:
@@ -37,6 +38,17 @@ def private(comm: MPI.Comm) -> MPI.Comm:
         weakref.finalize(duplicate, _free, MPI.Comm(duplicate), weakref.ref(mark)).atexit = False
         comm.Set_attr(_DUPLICATE, duplicate)
     return duplicate
+
+
+def keep_for_petsc(comm: MPI.Comm) -> None:
+    """Keep PETSc's own duplicate of `comm` alive for as long as `comm` lives. Collective.
+
+    PETSc frees it with the last object on it, and makes it anew, collectively, with the next. An
+    object that a traceback keeps alive on one rank would leave the ranks at odds, and they would
+    hang.
+    """
+    if comm.size > 1 and comm.Get_attr(_PETSC) is None:
+        comm.Set_attr(_PETSC, PETSc.Comm(comm).duplicate())
 
 
 def _free(handle: MPI.Comm, mark: weakref.ref[_Mark]) -> None:

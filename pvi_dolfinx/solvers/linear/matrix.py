@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from pvi_dolfinx.stack import MPI, PETSc
 from pvi_dolfinx.support.arrays import Array
-from pvi_dolfinx.support.communicators import offsets
+from pvi_dolfinx.support.communicators import keep_for_petsc, offsets
 from pvi_dolfinx.support.layout import Layout
 
 _PRIME = 997  # The squares modulo a prime make an irregular sequence of signs.
@@ -143,6 +143,7 @@ class Matrix:
 
 def blank(layout: Layout) -> PETSc.Mat:
     """Return a square PETSc matrix with no entries yet. Collective."""
+    keep_for_petsc(layout.comm)
     size = (layout.owned, layout.total)
     return PETSc.Mat().createAIJ((size, size), nnz=0, comm=layout.comm)
 
