@@ -2,6 +2,9 @@
 
 All selected tests of one rank count share a launch, which has a time limit. A failure on any rank
 ends the launch, so that nothing hangs, and the tests that are left get another.
+
+One rank runs every combination of a test's parameters. Several ranks run enough of them to meet
+each value of each parameter, or all of them with `--every-case`.
 """
 
 import json
@@ -45,7 +48,27 @@ def folder(tmp_path):
     MPI.COMM_WORLD.barrier()
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="run every case on several ranks")
+
+
+def repeated_on_ranks(items):
+    """The cases on several ranks in which each parameter has a value that an earlier case had."""
+    seen, repeated = set(), set()
+    for item in (item for item in items if ranks_of(item) > 1):
+        test = item.path, item.originalname, ranks_of(item)
+        values = {(test, name, repr(value)) for name, value in item.callspec.params.items()}
+        if values <= seen:
+            repeated.add(item.nodeid)
+        seen |= values
+    return repeated
+
+
+def pytest_collection_modifyitems(config, items):
+    if not (REPORTS or config.getoption("--every-case")):
+        repeated = repeated_on_ranks(items)
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid in repeated])
+        items[:] = [item for item in items if item.nodeid not in repeated]
     if REPORTS:
         wanted = set(json.loads(Path(REPORTS, "wanted").read_text()))
         items[:] = [item for item in items if item.nodeid in wanted]

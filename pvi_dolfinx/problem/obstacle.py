@@ -87,7 +87,7 @@ class Condition:
     interior: bool
 
 
-class Fields(dict[str, Field]):
+class ParsedData(dict[str, Field]):
     """A problem's data, parsed. It stands in for the argument `fields` when a problem is copied.
 
     Attributes:
@@ -193,10 +193,10 @@ class ObstacleProblem:
                 raise InputError(f"{key}_where: there is no {key} to confine. Give one.")
         if not isinstance(self.divergence_form, bool):
             raise InputError("divergence_form: give true or false.")
-        arrays = self.fields.arrays if isinstance(self.fields, Fields) else self.fields
+        arrays = self.fields.arrays if isinstance(self.fields, ParsedData) else self.fields
         with files_read() as files:
             names = namespace(self.define, self.tables, arrays)
-        data = Fields(_parsed(self, _KINDS, "", names))
+        data = ParsedData(_parsed(self, _KINDS, "", names))
         data.arrays = arrays
         _check_storage(data)
         vars(self).update(
@@ -211,7 +211,7 @@ class ObstacleProblem:
         )
 
 
-def _check_storage(data: Fields) -> None:
+def _check_storage(data: ParsedData) -> None:
     """Refuse data for the storage that contradict one another, or that have no meaning."""
     if "storage" in data and "capacity" in data:
         raise InputError(

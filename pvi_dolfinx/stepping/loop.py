@@ -14,14 +14,14 @@ from pvi_dolfinx.stepping.state import State
 from pvi_dolfinx.stepping.stepper import Attempt, Plan, Stepper
 
 
-class Driver(Protocol):
+class Steering(Protocol):
     """The stepper and the controllers of a run, on its present mesh."""
 
     stepper: Stepper
     controllers: Sequence[Controller]
 
 
-def loop(driver: Driver, state: State) -> Iterator[list[Attempt]]:
+def loop(driver: Steering, state: State) -> Iterator[list[Attempt]]:
     """Yield the attempts of each step after `state`, until a controller ends the run."""
     while not any(controller.finished(state) for controller in driver.controllers):
         attempts = advance(driver, state)
@@ -31,7 +31,7 @@ def loop(driver: Driver, state: State) -> Iterator[list[Attempt]]:
         controller.end(state)
 
 
-def advance(driver: Driver, state: State) -> list[Attempt]:
+def advance(driver: Steering, state: State) -> list[Attempt]:
     """Return the attempts up to the next level that the user sees, rejected ones included."""
     attempts = [try_step(driver, state)]
     while not (attempts[-1].problem and attempts[-1].plan.shown):
@@ -39,7 +39,7 @@ def advance(driver: Driver, state: State) -> list[Attempt]:
     return attempts
 
 
-def try_step(driver: Driver, state: State) -> Attempt:
+def try_step(driver: Steering, state: State) -> Attempt:
     """Let the controllers plan a step, the stepper take it, and the controllers judge it."""
     plan = Plan(start=state)
     for controller in driver.controllers:

@@ -25,7 +25,7 @@ from pvi_dolfinx.support.arrays import Array
 from pvi_dolfinx.support.communicators import collective, total
 
 
-class Jacobian(NamedTuple):
+class FormJacobian(NamedTuple):
     """The Jacobian of a form: its free part for the solver, and the entries that it leaves out."""
 
     operator: Operator
@@ -95,7 +95,7 @@ class Assembler:
             self._refuse("F: its value", ~np.isfinite(result))
         return result
 
-    def jacobian(self, u: Array, stencil: Stencil) -> Jacobian:
+    def jacobian(self, u: Array, stencil: Stencil) -> FormJacobian:
         """Return ∂F/∂u + α ∂F/∂u_t, or raise a StateError where it is not finite."""
         self.set_state(u, stencil.rate(u))
         self._alpha.value = stencil.alpha
@@ -108,7 +108,7 @@ class Assembler:
         summands = [(1.0, share)]
         matrix = Matrix(self._sum(summands), self._sum.columns, self._components)
         operator = diagnosed(matrix, content, self._space, self._is_of_high_order)
-        return Jacobian(
+        return FormJacobian(
             operator, self._coupling.lifting(summands), self._coupling.fixed_rows(summands)
         )
 

@@ -10,7 +10,7 @@ from pvi_dolfinx.exceptions import InputError, NotConvexError
 from pvi_dolfinx.mesh.distribution.hosts import CoordinateWatch
 from pvi_dolfinx.models.base import ProblemModel
 from pvi_dolfinx.models.form import expressions
-from pvi_dolfinx.models.form.assembly import Assembler, Jacobian
+from pvi_dolfinx.models.form.assembly import Assembler, FormJacobian
 from pvi_dolfinx.models.form.bounds import AdmissibleSet
 from pvi_dolfinx.models.form.diagnosis import floating
 from pvi_dolfinx.models.form.problem import AffineStepProblem, FormStepProblem
@@ -58,7 +58,7 @@ class FormModel(ProblemModel):
             for change, event in zip(problem.changes, problem.event, strict=True)
         }
         self._watch = CoordinateWatch(space.mesh)
-        self._matrix: Memo[tuple[Jacobian, Array | None]] = Memo()
+        self._matrix: Memo[tuple[FormJacobian, Array | None]] = Memo()
         self._guess = np.zeros(space.layout.size)
 
     def begin_run(self) -> None:
@@ -155,7 +155,7 @@ class FormModel(ProblemModel):
         tables = (component.cell_dofs for component in self.space.components)
         return [dofs[self.constraints.is_fixed[dofs].any(axis=1)] for dofs in tables]
 
-    def _assemble(self, stencil: Stencil) -> tuple[Jacobian, Array | None]:
+    def _assemble(self, stencil: Stencil) -> tuple[FormJacobian, Array | None]:
         """Return the matrix of an affine form, and the unknowns whose level it leaves open."""
         matrix = self.assembler.jacobian(self._guess, stencil)
         diagonal = matrix.operator.matrix.diagonal

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pvi_dolfinx.exceptions import SolveError, StateError
-from pvi_dolfinx.models.form.assembly import Jacobian
+from pvi_dolfinx.models.form.assembly import FormJacobian
 from pvi_dolfinx.solvers.linear.complementarity import Complementarity, Operator
 from pvi_dolfinx.solvers.problem import Balance, LastStep, RoughSolver
 from pvi_dolfinx.stepping.model import PosedStep
@@ -84,7 +84,7 @@ class FormStepProblem(PosedStep):
         self._model.set_time(self.stencil.t)
         return self._model.assembler.residual(u, self.stencil.rate(u))
 
-    def _derivative(self, u: Array) -> Jacobian:
+    def _derivative(self, u: Array) -> FormJacobian:
         self._model.set_time(self.stencil.t)
         return self._model.assembler.jacobian(u, self.stencil)
 
@@ -94,7 +94,9 @@ class AffineStepProblem(FormStepProblem):
 
     is_affine = True
 
-    def __init__(self, model: FormModel, stencil: Stencil, last: Array, matrix: Jacobian) -> None:
+    def __init__(
+        self, model: FormModel, stencil: Stencil, last: Array, matrix: FormJacobian
+    ) -> None:
         super().__init__(model, stencil, last)
         # Only the lowest order has a maximum principle, by which contact is told from a tiny gap.
         self.degenerates = model.problem.u.ufl_element().embedded_superdegree > 1

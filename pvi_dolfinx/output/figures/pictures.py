@@ -63,7 +63,7 @@ def plot(
     return _drawn(comm, file, lambda: drawing.overview(_on_root(seen)))
 
 
-class Sample[T]:
+class FrameSample[T]:
     """What `take` makes of evenly spaced steps of a run of unknown length, and of its last."""
 
     def __init__(self, take: Callable[[Step], T], most: int) -> None:
@@ -94,7 +94,7 @@ class FreeBoundaryPlot:
         self.is_empty = True
         self._comm = comm
         self._last: scene.Scene | None = None
-        self._moments = Sample(self._moment, _MOST_MOMENTS if dim == 1 else _MOST_FRAMES)
+        self._moments = FrameSample(self._moment, _MOST_MOMENTS if dim == 1 else _MOST_FRAMES)
 
     def add(self, step: Step) -> None:
         self.is_empty = False
@@ -119,7 +119,7 @@ class Animation:
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path = path
         self.comm = comm
-        self._scenes = Sample(_scene_of, _MOST_FRAMES)
+        self._scenes = FrameSample(_scene_of, _MOST_FRAMES)
 
     def write(self, step: Step) -> None:
         self._scenes.add(step)
