@@ -18,6 +18,14 @@ ENDLESS = ["solve", "oscillating-circle", "--mesh", "hexagonal:6", "--steps", 10
 TENT = pvi.load_problem("tent")
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """Ctrl-C has its usual effect, even if the tests run as a background job, which ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def wait_for_steps(process, history):
     deadline = time.monotonic() + 60
     while not (history.exists() and history.read_text().count("\n") > 5):
