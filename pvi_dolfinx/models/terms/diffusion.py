@@ -46,7 +46,7 @@ class Stiffness(MatrixIntegral):
         if total(mesh.comm, singular.any()):
             greatest = largest(mesh.comm, self.slope(self.place.watched, stencil, "grad_u").flux)
             least = _RESIDUAL_DIFFUSION * greatest or _LEAST_DIFFUSION
-            sizes = tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)
+            sizes = traces(tensors)
             share = _CROSS_DIFFUSION * mesh.h / np.linalg.norm(np.ptp(mesh.box, axis=0))
             cross = share * sizes * self._D.needs_cross_diffusion(points, tensors)
             tensors = raised(tensors, singular * np.maximum(cross, least))
@@ -172,3 +172,8 @@ class _Drift(Datum):
 
     def timeline(self, end: float, box: Array) -> Timeline:
         return self._parts[-1].timeline(end, box)
+
+
+def traces(tensors: Array) -> Array:
+    """Return the trace of each tensor. Scalars are returned as they are."""
+    return tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)

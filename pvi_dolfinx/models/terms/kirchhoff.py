@@ -18,6 +18,7 @@ from pvi_dolfinx.methods.assembly.elements import Elements
 from pvi_dolfinx.methods.base import GradientDiscretisation
 from pvi_dolfinx.methods.forms import Block
 from pvi_dolfinx.models.gradient.bounds import ConvexSet
+from pvi_dolfinx.models.terms.diffusion import traces
 from pvi_dolfinx.models.terms.nonlinear_diffusion import FluxJacobian, NonlinearDiffusion
 from pvi_dolfinx.models.terms.places import Place
 from pvi_dolfinx.problem.data.primitive import Primitive, Table
@@ -190,7 +191,7 @@ class ShortenedChart(Chart):
         self, v: Array, jumps: Jumps, primitive: Primitive, points: Points, t: float
     ) -> None:
         self._primitive, self._points, self._t = primitive, points, t
-        slopes = _traces(primitive.slope(points, t, v))
+        slopes = traces(primitive.slope(points, t, v))
         self._unit = largest(points.mesh.comm, slopes) or 1.0
         self.stretches = stretches(slopes, self._unit)
         super().__init__(v, jumps)
@@ -203,11 +204,11 @@ class ShortenedChart(Chart):
         rows = np.arange(len(v))
         for _ in range(_INVERSE_STEPS):
             points, start = self._points[rows], self._v[rows]
-            gains = _traces(self._primitive.between(points, self._t, start, v[rows]))
+            gains = traces(self._primitive.between(points, self._t, start, v[rows]))
             excess = gains - self._unit * change[rows]
             is_far = excess * change[rows] > _NOTICEABLE * gains * change[rows]
             rows, start, excess = rows[is_far], start[is_far], excess[is_far]
-            slopes = _traces(self._primitive.slope(self._points[rows], self._t, v[rows]))
+            slopes = traces(self._primitive.slope(self._points[rows], self._t, v[rows]))
             way = v[rows] - start
             back = np.divide(excess, slopes * way, out=np.ones(len(rows)), where=slopes * way != 0)
             # A little of the way is left, so that the unknown stays beyond the jump.
@@ -218,10 +219,6 @@ class ShortenedChart(Chart):
 def stretches(slopes: Array, unit: float) -> Array:
     """Return du/dw for w = K(u)/unit, given Λ."""
     return unit / np.maximum(slopes, _LEAST_DIFFUSION * unit)
-
-
-def _traces(tensors: Array) -> Array:
-    return tensors if tensors.ndim == 1 else np.trace(tensors, axis1=1, axis2=2)
 
 
 class KirchhoffDiffusion(NonlinearDiffusion):
